@@ -1,0 +1,58 @@
+import { InvalidOperationError } from './errors';
+import { currentValue } from './flow/block';
+import { type Ambient, storage } from './flow/storage';
+import type { Transaction } from './transaction';
+
+/** What a piece of async code finds around it: a transaction or none, and whether it may still use it. */
+export class Context implements Ambient {
+  readonly transaction: Transaction | undefined;
+  /** Cleared at the end, so that a loop of scopes does not build a chain. */
+  enclosing: Context | undefined;
+  ended = false;
+  completed = false;
+  lost: InvalidOperationError | undefined;
+
+  constructor(transaction: Transaction | undefined, enclosing: Context | undefined) {
+    this.transaction = transaction;
+    this.enclosing = enclosing?.ended ? undefined : enclosing;
+  }
+
+  get label(): string {
+    return 'the scope';
+  }
+
+  /** The transaction for work issued here. Throws where running the work would be wrong. */
+  use(): Transaction | undefined {
+    if (this.lost) throw this.lost;
+    if (this.transaction && this.ended) {
+      throw new InvalidOperationError(
+        'SCOPE_ENDED',
+        `This work was started in ${this.label}, which has ended. Await it inside the scope, or give it a scope of its own with Suppress or RequiresNew.`,
+      );
+    }
+    if (this.completed && !this.ended) {
+      throw new InvalidOperationError('SCOPE_COMPLETED', `complete() has been called on ${this.label}. Call it last, after all the work.`);
+    }
+    return this.transaction;
+  }
+
+  lose(reason: string): void {
+    this.lost ??= new InvalidOperationError(
+      'SCOPE_LOST',
+      `The transaction is refused: ${this.label} ${reason}. Hold a scope with \`await using\` in one async function, or use TransactionScope.run().`,
+    );
+  }
+
+  end(): void {
+    this.ended = true;
+    this.enclosing = undefined;
+  }
+}
+
+export function currentContext(): Context | undefined {
+  return currentValue() as Context | undefined;
+}
+
+export function runInContext<T>(context: Context | undefined, action: () => T): T {
+  return storage.getStore() === context ? action() : storage.run(context, action);
+}

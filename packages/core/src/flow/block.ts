@@ -1,0 +1,256 @@
+// Makes a value ambient for the rest of the calling async function, and not for that function's caller.
+// `enterWith` alone does both, so promise hooks hand the caller its context back when the function
+// first suspends. docs/architecture.md walks through the steps. Nothing in a hook may throw.
+import { inspect } from 'node:util';
+import * as v8 from 'node:v8';
+import { callerOf, callersOf, type Frame } from './call-stack';
+import { type Ambient, enteredResource, resetResource, resumeWith, storage } from './storage';
+
+interface Block {
+  readonly value: Ambient;
+  readonly outer: Ambient | undefined;
+  readonly stack: Frame[];
+  readonly resource: object | undefined;
+  /** Keeps a suspended generator's value watched for as long as it is reachable. */
+  readonly token: object;
+}
+
+/** The async function invocation that holds blocks, innermost last. */
+interface Owner {
+  readonly blocks: Block[];
+  readonly frame: Frame;
+}
+
+interface Suspension {
+  /** Absent on the promise under which an awaited thenable's `then` runs. */
+  owner: Owner | undefined;
+  /** The store to put back, if the caller's was put in its place. */
+  readonly store: Ambient | undefined;
+}
+
+interface Yielded {
+  readonly value: Ambient;
+  readonly frame: Frame;
+  readonly token: WeakRef<object>;
+}
+
+const NOT_ASYNC = 'was not created by an async function that holds it across an await';
+const LEFT_OPEN = 'was left open by the function that created it';
+const YIELDED = 'was held across a yield in an async generator';
+const DOWNLEVELLED =
+  'was created in a generator, or in an async function compiled to one (set the compiler target to ES2017 or later)';
+
+/** Blocks whose owner has not suspended yet. They all belong to the current synchronous run. */
+const entering: Block[] = [];
+const suspensions = new WeakMap<object, Suspension>();
+const yielded = new Set<Yielded>();
+const resolved = Promise.resolve();
+
+let running: Owner | undefined;
+let lastAwait: object | undefined;
+let lastSettled: object | undefined;
+let lastHandedBack: object | undefined;
+let muted = false;
+let holds = 0;
+let stopHooks: (() => void) | undefined;
+
+// An owner that awaits something which can never settle is collected without ever resuming.
+const collected = new FinalizationRegistry<() => void>((letGo) => letGo());
+
+function hold(): void {
+  stopHooks ??= v8.promiseHooks.createHook({ init, before, after, settled }) as () => void;
+  holds++;
+}
+
+function release(): void {
+  if (--holds > 0) return;
+  stopHooks?.();
+  stopHooks = running = lastAwait = lastSettled = lastHandedBack = undefined;
+}
+
+/** Enters `value` on behalf of whoever called `constructor`, and gives that caller's frame. */
+export function enterBlock(value: Ambient, token: object, constructor: object): Frame | undefined {
+  const stack = callersOf(constructor);
+  enter(value, token, stack);
+  return stack[0];
+}
+
+function enter(value: Ambient, token: object, stack: Frame[]): void {
+  hold();
+  // Its reaction makes sure that a hook fires once this synchronous run is over.
+  if (entering.length === 0) unobserved(() => void resolved.then());
+  const outer = storage.getStore();
+  storage.enterWith(value);
+  entering.push({ value, outer, stack, token, resource: enteredResource() });
+}
+
+/** Undoes an `enterBlock` that nothing has followed yet. */
+export function cancelBlock(value: Ambient): void {
+  if (entering.at(-1)?.value !== value) return;
+  storage.enterWith(entering.pop()!.outer);
+  release();
+}
+
+/** Runs code that is known not to be the owner, sparing a stack capture for each promise it makes. */
+export function unobserved<T>(action: () => T): T {
+  if (muted) return action();
+  muted = true;
+  try {
+    return action();
+  } finally {
+    muted = false;
+    lastAwait = undefined;
+  }
+}
+
+export function currentValue(): Ambient | undefined {
+  if (yielded.size > 0) reenterGenerator(currentValue);
+  return storage.getStore();
+}
+
+function init(promise: object, parent: object | undefined): void {
+  if (muted) return;
+  try {
+    if (yielded.size > 0) reenterGenerator(init);
+    if (parent === undefined) return;
+    lastAwait = promise;
+    if (parent === lastHandedBack) {
+      // Awaiting a plain value or a thenable makes two promises; the owner resumes under the second.
+      const first = suspensions.get(parent)!;
+      suspensions.set(promise, { ...first });
+      first.owner = lastHandedBack = undefined;
+    } else if (entering.length > 0) {
+      handBack(promise);
+    }
+  } catch (error) {
+    dropEntering(`could not be followed (${String(error)})`);
+  }
+}
+
+/** If `promise` is the owner's first await, remembers the owner's context and restores its caller's. */
+function handBack(promise: object): void {
+  const top = callerOf(init);
+  const recorded = entering.at(-1)!.stack;
+  if (!top) return;
+  // A generator's driver calls `then` where an async function would await.
+  const mayBeOwner = top.isBuiltin
+    ? recorded.some((frame) => frame.resumesGenerator)
+    : recorded.some((frame) => frame.runsSameFunction(top));
+  if (!mayBeOwner) return;
+
+  const stack = callersOf(init);
+  const blocks: Block[] = [];
+  for (let block = entering.at(-1); block; block = entering.at(-1)) {
+    if (leftGenerator(block.stack, stack)) block.value.lose(DOWNLEVELLED);
+    else if (top.isBuiltin || !block.stack[block.stack.length - stack.length]?.runsSameFunction(top)) break;
+    blocks.unshift(entering.pop()!);
+  }
+  if (blocks.length === 0) return;
+
+  const owner: Owner = { blocks, frame: top };
+  collected.register(owner, abandonLater(blocks), owner);
+  suspensions.set(promise, { owner, store: storage.getStore() });
+  lastHandedBack = promise;
+  storage.enterWith(blocks[0]!.outer);
+}
+
+/** Whether the innermost generator that was running at `recorded` is off the stack by `now`. */
+function leftGenerator(recorded: Frame[], now: Frame[]): boolean {
+  const at = recorded.findIndex((frame) => frame.resumesGenerator);
+  return at >= 0 && !now[now.length - (recorded.length - at)]?.resumesGenerator;
+}
+
+function before(promise: object): void {
+  if (entering.length > 0) dropEntering(NOT_ASYNC);
+  const suspension = suspensions.get(promise);
+  if (!suspension) return;
+  const { owner, store } = suspension;
+  if (store) resumeWith(promise, store);
+  if (!owner) return;
+
+  suspensions.delete(promise);
+  running = owner;
+  lastAwait = lastSettled = undefined;
+  while (owner.blocks.at(-1)?.value.ended) {
+    resumeWith(promise, owner.blocks.pop()!.outer);
+    release();
+  }
+  if (owner.blocks.length === 0) {
+    collected.unregister(owner);
+    running = undefined;
+  }
+}
+
+function settled(promise: object): void {
+  if (running) lastSettled = promise;
+}
+
+function after(): void {
+  if (entering.length > 0) dropEntering(NOT_ASYNC);
+  const owner = running;
+  if (!owner) return;
+  running = undefined;
+
+  // A resumed function is at the bottom of the stack, so the last await of this run was its own.
+  const next = lastAwait && suspensions.get(lastAwait);
+  if (next?.owner) {
+    next.owner.blocks.unshift(...owner.blocks.splice(0));
+    collected.unregister(owner);
+  } else if (lastAwait) {
+    suspensions.set(lastAwait, { owner, store: undefined });
+  } else {
+    collected.unregister(owner);
+    const didYield = /\bdone: false/.test(inspect(lastSettled, { depth: 1, customInspect: false }));
+    if (didYield) for (const block of owner.blocks) watchGenerator(block, owner.frame);
+    abandon(owner.blocks, didYield ? YIELDED : LEFT_OPEN);
+  }
+}
+
+function abandon(blocks: Block[], reason: string): void {
+  for (const block of blocks.splice(0)) {
+    if (!block.value.ended) block.value.lose(reason);
+    release();
+  }
+}
+
+// A function of its own, so that the closure cannot keep the owner reachable.
+function abandonLater(blocks: Block[]): () => void {
+  // Call sites refer to their receivers, which may lead back to the awaited promise.
+  for (const block of blocks) block.stack.length = 0;
+  return () => abandon(blocks, LEFT_OPEN);
+}
+
+function dropEntering(reason: string): void {
+  for (const { resource, value, outer } of [...entering].reverse()) resetResource(resource, value, outer);
+  abandon(entering, reason);
+}
+
+// After a yield, a generator resumes in its consumer's context with no hook firing, and would run
+// outside its block unnoticed. Until the block ends, every lookup and promise checks the stack for it.
+function watchGenerator({ value, token }: Block, frame: Frame): void {
+  if (value.ended) return;
+  const record: Yielded = { value, frame, token: new WeakRef(token) };
+  hold();
+  yielded.add(record);
+  collected.register(token, unwatchLater(record));
+}
+
+function unwatchLater(record: Yielded): () => void {
+  return () => {
+    if (yielded.delete(record)) release();
+  };
+}
+
+function reenterGenerator(above: object): void {
+  const stack = callersOf(above);
+  for (const { value, frame, token } of yielded) {
+    const resumed = stack.some((it, i) => it.runsSameFunction(frame) && stack[i + 1]?.resumesGenerator);
+    if (resumed && storage.getStore() !== value) enter(value, token.deref() ?? {}, [...stack]);
+  }
+}
+
+/** Tells the mechanism that `value` has ended. */
+export function blockEnded(value: Ambient): void {
+  if (yielded.size === 0) return;
+  for (const record of yielded) if (record.value === value) unwatchLater(record)();
+}

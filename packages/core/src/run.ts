@@ -1,0 +1,32 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { runInContext } from './context';
+import { channels } from './diagnostics';
+import { checkRunOptions, checkType, type RunOptions } from './options';
+import { Scope } from './scope';
+
+const FIRST_BACKOFF_MS = 10;
+const LONGEST_BACKOFF_MS = 1000;
+
+/** The callback form: one scope for each attempt, completed when `work` resolves. */
+export async function run<T>(work: () => T, options: RunOptions): Promise<Awaited<T>> {
+  checkType(work, 'fn', 'function');
+  checkRunOptions(options);
+  for (let attempt = 1; ; attempt++) {
+    const scope = new Scope(options.option ?? 'Required', options);
+    if (work.name) scope.origin = { location: work.name };
+    try {
+      const result = await runInContext(scope, work);
+      scope.completed = true;
+      await scope.dispose();
+      return result;
+    } catch (error) {
+      if (!scope.ended) await scope.dispose(error);
+      // Only a root has resources, so a joined or Nested scope is never retryable.
+      if (attempt >= (options.retry?.attempts ?? 1) || !scope.owned?.retryable) throw error;
+      const delay = Math.random() * Math.min(FIRST_BACKOFF_MS * 2 ** (attempt - 1), LONGEST_BACKOFF_MS);
+      if (channels.retry.hasSubscribers) channels.retry.publish({ transaction: scope.transaction, attempt, delay, error });
+      // An abort ends the wait, and the next scope reports it.
+      await sleep(delay, undefined, { signal: options.signal }).catch(() => {});
+    }
+  }
+}

@@ -1,0 +1,300 @@
+import { randomUUID } from 'node:crypto';
+import { Context, runInContext } from './context';
+import { commitWithReaders, findDecider } from './commit-resources';
+import { Deadline, signalError } from './deadline';
+import { afterOutcome, channels } from './diagnostics';
+import { Enlistment, type Outcome } from './enlistment';
+import {
+  describeError,
+  InvalidOperationError,
+  TransactionAbortedError,
+  type TransactionError,
+  TransactionInDoubtError,
+  TransactionPromotionError,
+} from './errors';
+import type { IsolationLevel, TransactionOptions, TransactionStatus } from './options';
+import type { PendingWork, Resource, ResourceManager, Savepoint } from './resource-manager';
+import type { Transaction } from './transaction';
+import { TransactionManager } from './transaction-manager';
+
+/**
+ * open: takes work. closing: waits for work already issued, and can still abort.
+ * deciding: the outcome is up to the resources. ended: `status` holds it.
+ */
+type Phase = 'open' | 'closing' | 'deciding' | 'ended';
+
+/** Something that must finish before the transaction may commit: a scope or a dependent clone. */
+export interface Dependent {
+  readonly label: string;
+}
+
+/** The life of one transaction, or, with a `parent`, of one savepoint in it. */
+export class TransactionState {
+  readonly parent: TransactionState | undefined;
+  readonly root: TransactionState;
+  readonly isolationLevel: IsolationLevel | undefined;
+  readonly readOnly: boolean;
+  readonly name: string | undefined;
+  readonly createdAt = Date.now();
+  /** The public face, which offers no commit. */
+  readonly transaction: Transaction;
+  /** The context that the transaction was created in; cleared when it ends. */
+  enclosing: Context | undefined;
+
+  #phase: Phase = 'open';
+  #outcome: Outcome | undefined;
+  #error: TransactionError | undefined;
+  #id: string | undefined;
+  #controller: AbortController | undefined;
+  #resources: Map<ResourceManager, Resource> | undefined;
+  #savepoints: Map<Resource, Savepoint> | undefined;
+  #enlistments: Enlistment[] = [];
+  #dependents: Set<Dependent> | undefined;
+  #blockers: Set<Dependent> | undefined;
+  #wake: (() => void) | undefined;
+  #undone: Promise<unknown> | undefined;
+  #finished: Promise<void> | undefined;
+  readonly #deadline: Deadline;
+
+  constructor(options: TransactionOptions, expose: (state: TransactionState) => Transaction, parent?: TransactionState) {
+    if (options.signal?.aborted) throw signalError(options.signal);
+    this.parent = parent;
+    this.root = parent?.root ?? this;
+    this.name = options.name;
+    this.readOnly = parent?.readOnly ?? options.readOnly ?? false;
+    this.isolationLevel = parent ? parent.isolationLevel : (options.isolationLevel ?? TransactionManager.defaultIsolationLevel);
+    this.transaction = expose(this);
+    parent?.addDependent(this, false);
+    const timeout = options.timeout ?? (parent ? Infinity : TransactionManager.defaultTimeout);
+    this.#deadline = new Deadline(this, timeout, options.signal);
+    if (channels.begin.hasSubscribers) channels.begin.publish({ transaction: this.transaction });
+  }
+
+  get id(): string {
+    return (this.root.#id ??= randomUUID());
+  }
+
+  get label(): string {
+    return this.name ? `"${this.name}"` : this.parent ? 'a Nested scope' : 'it';
+  }
+
+  get status(): TransactionStatus {
+    // A released savepoint's work stands or falls with the enclosing transaction.
+    return this.parent && this.#outcome === 'Committed' ? this.parent.status : (this.#outcome ?? 'Active');
+  }
+
+  get signal(): AbortSignal {
+    this.#controller ??= new AbortController();
+    if (this.#outcome === 'Aborted') this.#controller.abort(this.#error);
+    return this.#controller.signal;
+  }
+
+  get retryable(): boolean {
+    return this.#outcome === 'Aborted' && [...(this.#resources?.values() ?? [])].some((it) => it.retryable);
+  }
+
+  /** Throws unless the transaction still takes work. */
+  checkOpen(): void {
+    if (this.#phase === 'open') return;
+    if (this.#outcome === 'Aborted' && this.#error instanceof TransactionAbortedError) throw this.#error;
+    if (this.#outcome === 'Aborted') throw new TransactionAbortedError(this.#error!.message, { cause: this.#error });
+    throw new InvalidOperationError(
+      'TRANSACTION_ENDED',
+      'The transaction has ended or is committing, and takes no more work. Await the work before it commits, or hold it open with dependentClone().',
+    );
+  }
+
+  addDependent(dependent: Dependent, blocksCommit: boolean): void {
+    this.checkOpen();
+    (blocksCommit ? (this.#blockers ??= new Set()) : (this.#dependents ??= new Set())).add(dependent);
+  }
+
+  removeDependent(dependent: Dependent): void {
+    this.#dependents?.delete(dependent);
+    if (this.#blockers?.delete(dependent) && this.#blockers.size === 0) this.#wake?.();
+  }
+
+  addEnlistment(enlistment: Enlistment): void {
+    this.checkOpen();
+    this.#enlistments.push(enlistment);
+    if (this.parent) this.parent.addEnlistment(enlistment);
+  }
+
+  enlist<R extends Resource>(manager: ResourceManager<R>): R {
+    this.checkOpen();
+    if (this.parent) {
+      const resource = this.parent.enlist(manager);
+      if (this.#savepoints?.has(resource)) return resource;
+      if (!resource.savepoint) {
+        throw new InvalidOperationError('UNSUPPORTED', `${manager.name} has no savepoints, so it cannot be used in a Nested scope.`);
+      }
+      (this.#savepoints ??= new Map()).set(resource, resource.savepoint(this.transaction));
+      return resource;
+    }
+    let resource = this.#resources?.get(manager) as R | undefined;
+    if (!resource) {
+      resource = manager.open(this.transaction);
+      (this.#resources ??= new Map()).set(manager, resource);
+      if (channels.enlist.hasSubscribers) channels.enlist.publish({ transaction: this.transaction, resourceManager: manager });
+    }
+    return resource;
+  }
+
+  expire(error: TransactionAbortedError): void {
+    if (this.#phase !== 'deciding') void this.abort(error);
+    else for (const resource of this.#resources?.values() ?? []) resource.interrupt?.();
+  }
+
+  /** A rollback that was asked for, which must not pass in silence when it comes too late. */
+  async rollback(error: TransactionError): Promise<void> {
+    // A callback of this very rollback may be the caller, so wait for the resources alone.
+    if (this.#outcome === 'Aborted') return void (await this.#undone);
+    if (this.#phase === 'deciding' || this.#phase === 'ended') this.checkOpen();
+    return this.abort(error);
+  }
+
+  /** Aborts unless it is too late. Resolves once everyone has been told, and never rejects. */
+  abort(error: TransactionError): Promise<void> {
+    if (this.#phase === 'deciding' || this.#phase === 'ended') return this.#finished ?? Promise.resolve();
+    return this.#end('Aborted', error)!;
+  }
+
+  async commit(): Promise<void> {
+    try {
+      if (this.#blockers?.size) await this.#unlessAborted();
+      this.#checkDependents();
+      const alone = this.parent ? undefined : this.#soleParticipant();
+      if (!this.parent && !alone && this.#enlistments.length > 0) await this.#prepareParticipants();
+
+      this.#phase = 'closing';
+      for (const work of this.#work()) {
+        const flushing = work.flush?.();
+        if (flushing) await this.#unlessAborted(flushing);
+      }
+      const resources = this.#resources;
+      const decider = resources && resources.size > 1 ? await this.#unlessAborted(findDecider(resources)) : undefined;
+      if (this.#error) throw this.#error;
+
+      this.#phase = 'deciding';
+      if (decider) await commitWithReaders(decider, resources!);
+      else if (resources) await resources.values().next().value!.commit();
+      else if (this.#savepoints) await this.#endSavepoints((savepoint) => savepoint.release());
+      else if (alone) {
+        alone.waiting = false;
+        await runInContext(new Context(undefined, this.enclosing), () => alone.participant.singlePhaseCommit!());
+      }
+      // The root may have aborted while this savepoint was being released.
+      if (this.parent) this.parent.checkOpen();
+    } catch (cause) {
+      await (this.#finished ?? this.#fail(cause));
+      throw this.#error!;
+    }
+    const finishing = this.#end('Committed', undefined);
+    if (finishing) await finishing;
+  }
+
+  #fail(cause: unknown): Promise<void> | undefined {
+    if (this.#phase === 'deciding' && cause instanceof TransactionInDoubtError) return this.#end('InDoubt', cause);
+    if (cause instanceof TransactionAbortedError || cause instanceof TransactionPromotionError) return this.#end('Aborted', cause);
+    return this.#end('Aborted', new TransactionAbortedError(`The transaction was aborted: ${describeError(cause)}.`, { cause }));
+  }
+
+  #checkDependents(): void {
+    this.checkOpen();
+    for (const { label } of this.#dependents ?? []) {
+      throw new TransactionAbortedError(`The transaction was aborted: ${label} was still open at the commit. Await it first.`);
+    }
+  }
+
+  #soleParticipant(): Enlistment | undefined {
+    if (this.#resources || this.#enlistments.length === 0) return undefined;
+    const voters = this.#enlistments.filter((it) => it.waiting && !it.isCallback);
+    return voters.length === 1 && voters[0]!.participant.singlePhaseCommit ? voters[0] : undefined;
+  }
+
+  async #prepareParticipants(): Promise<void> {
+    const context = new Context(this.transaction, this.enclosing);
+    try {
+      // The list may grow meanwhile.
+      for (const enlistment of this.#enlistments) {
+        if (enlistment.isCallback || !enlistment.waiting) continue;
+        await this.#unlessAborted(runInContext(context, () => enlistment.prepare()));
+        if (this.#blockers?.size) await this.#unlessAborted();
+      }
+    } finally {
+      context.end();
+    }
+    this.#checkDependents();
+  }
+
+  /** Waits for `step`, or with none for the blocking clones, but no longer than until an abort. */
+  async #unlessAborted<T>(step?: Promise<T>): Promise<T | undefined> {
+    this.#deadline.keepProcessAlive();
+    const result = await new Promise<T | undefined>((resolve, reject) => {
+      this.#wake = () => (!step || this.#error) && resolve(undefined);
+      step?.then(resolve, reject);
+      if (this.#error) resolve(undefined);
+    });
+    if (this.#error) throw this.#error;
+    // Another blocking clone may have been made before this resumed.
+    return !step && this.#blockers?.size ? this.#unlessAborted() : result;
+  }
+
+  #work(): Iterable<PendingWork> {
+    return (this.#resources ?? this.#savepoints)?.values() ?? [];
+  }
+
+  async #endSavepoints(end: (savepoint: Savepoint) => Promise<void>): Promise<void> {
+    try {
+      await Promise.all([...this.#savepoints!.values()].map(async (savepoint) => end(savepoint)));
+    } catch (cause) {
+      const message = `The transaction was aborted: a savepoint could not be ended: ${describeError(cause)}.`;
+      await this.root.abort(new TransactionAbortedError(message, { cause }));
+    }
+  }
+
+  #end(outcome: Outcome, error: TransactionError | undefined): Promise<void> | undefined {
+    const enclosing = this.enclosing;
+    this.#phase = 'ended';
+    this.#outcome = outcome;
+    this.#error = error;
+    this.enclosing = undefined;
+    this.#deadline.clear();
+    this.#wake?.();
+    this.parent?.removeDependent(this);
+    if (error || (!this.parent && this.#enlistments.length > 0)) {
+      this.#finished = runInContext(new Context(undefined, enclosing), () => this.#finish(outcome, error));
+    } else {
+      this.#publishEnd();
+    }
+    return this.#finished;
+  }
+
+  async #finish(outcome: Outcome, error: TransactionError | undefined): Promise<void> {
+    // A savepoint whose parent has aborted leaves the undoing and the telling to it.
+    const ownsOutcome = !this.parent || this.parent.status === 'Active';
+    if (outcome === 'Aborted') for (const it of this.#dependents ?? []) if (it instanceof TransactionState) void it.abort(error!);
+    let enlistments = ownsOutcome ? this.#enlistments.splice(0) : [];
+    if (this.parent) {
+      // Taken out of the root's hands at once, since it may commit before this savepoint is undone.
+      const participants = enlistments.filter((it) => it.waiting && !it.isCallback);
+      for (const enlistment of enlistments) enlistment.waiting = false;
+      enlistments = participants.map((it) => new Enlistment(it.participant, false));
+    }
+    if (error && ownsOutcome) this.#undone = this.#undo(error);
+    if (outcome === 'Aborted') this.#controller?.abort(error);
+    await this.#undone;
+    this.#publishEnd();
+    for (const enlistment of enlistments) if (!enlistment.isCallback) await enlistment.notify(outcome);
+    for (const enlistment of enlistments) if (enlistment.isCallback) await enlistment.notify(outcome);
+  }
+
+  #undo(error: TransactionError): Promise<unknown> {
+    if (this.#savepoints) return this.#endSavepoints((savepoint) => savepoint.rollback(error));
+    return Promise.all([...this.#work()].map((work) => afterOutcome('A rollback', () => work.rollback(error))));
+  }
+
+  #publishEnd(): void {
+    if (channels.end.hasSubscribers) channels.end.publish({ transaction: this.transaction, error: this.#error });
+  }
+}
