@@ -1,0 +1,71 @@
+// A client that was connected or checked out before the scope. It keeps its session state (role,
+// search path, temporary tables), so it takes part as the transaction's connection or not at all.
+import { InvalidOperationError, type Transaction } from '../../core/src';
+import { currentContext, runInContext } from '../../core/src/context';
+import { Lease } from '../../sql/src/lease';
+import type { Database } from '../../sql/src/session';
+import { isOwnCall, PgConnection } from './connection';
+import { type Client, isIdle, type Method } from './driver';
+import { isSubmittable, query } from './query';
+import type { Send } from './statements';
+
+interface Loan {
+  readonly lease: Lease<PgConnection>;
+  /** The owner's `release` or `end`, held back until the transaction is over. */
+  deferred?: () => unknown;
+}
+
+const loans = new WeakMap<Client, Loan>();
+
+export const sendPlainly: Send = (connection, call) => {
+  connection.audience = undefined;
+  call(connection.client);
+};
+
+function unavailable(why: string): Error {
+  return new InvalidOperationError('CONNECTION_UNAVAILABLE', `This client ${why}. Take a client from a pool inside the scope that uses it.`);
+}
+
+function borrow(client: Client, database: Database<PgConnection>, transaction: Transaction): Lease<PgConnection> {
+  const status = (client as { getTransactionStatus?(): string | null }).getTransactionStatus?.();
+  if (!isIdle(client) || status !== 'I') throw unavailable('was taken before the scope, and is busy or in a transaction of its own');
+  const loan: Loan = { lease: new Lease(database, transaction) };
+  const giveBack = (): void => {
+    loans.delete(client);
+    loan.deferred?.();
+  };
+  if (!loan.lease.session.connect((root) => Promise.resolve(new PgConnection(client, root, giveBack)))) {
+    throw unavailable('was taken before the scope, whose transaction has another connection already');
+  }
+  loans.set(client, loan);
+  return loan.lease;
+}
+
+/** Holds `action` back if a transaction has the client, and says whether it did. */
+export function deferIfBorrowed(client: Client, action: () => unknown): boolean {
+  const loan = loans.get(client);
+  if (!loan) return false;
+  loan.deferred = action;
+  loan.lease.close();
+  return true;
+}
+
+/** `query` of a real client. `databaseFor` throws if the client may not take part. */
+export function guardQuery(client: Client, original: Method, args: unknown[], databaseFor: (transaction: Transaction) => Database<PgConnection>): unknown {
+  if (isOwnCall(client)) return original(...args);
+  const context = currentContext();
+  const loan = loans.get(client);
+  if (!loan && !context) return original(...args);
+  if (!loan && context && !context.transaction && !context.lost) {
+    if (isSubmittable(args[0])) return original(...args);
+    const inContext = (arg: unknown): unknown =>
+      typeof arg === 'function' ? (...results: unknown[]) => runInContext(context, () => (arg as Method)(...results)) : arg;
+    return original(...args.map(inContext));
+  }
+  const findLease = (): Lease<PgConnection> => {
+    const transaction = context?.use();
+    if (!transaction) throw unavailable('is in use by a transaction, which this statement is not part of');
+    return loan?.lease ?? borrow(client, databaseFor(transaction), transaction);
+  };
+  return query(findLease, sendPlainly, args);
+}

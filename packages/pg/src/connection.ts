@@ -1,0 +1,212 @@
+import {
+  InvalidOperationError,
+  type IsolationLevel,
+  type Transaction,
+  TransactionAbortedError,
+  TransactionInDoubtError,
+} from '../../core/src';
+import { runInContext } from '../../core/src/context';
+import type { Connection, Modes } from '../../sql/src/connection';
+import { abort } from '../../sql/src/session';
+import { type Client, isIdle, isUsable, observe, sendAfterBegin, sendCancel, socketOf } from './driver';
+import { ISOLATION_LEVELS } from './transaction-control';
+
+/** PostgreSQL's REPEATABLE READ is snapshot isolation, and its READ UNCOMMITTED is READ COMMITTED. */
+const ISOLATION: Record<IsolationLevel, { sql: string; strength: number }> = {
+  ReadUncommitted: { sql: 'READ UNCOMMITTED', strength: 1 },
+  ReadCommitted: { sql: 'READ COMMITTED', strength: 1 },
+  RepeatableRead: { sql: 'REPEATABLE READ', strength: 2 },
+  Snapshot: { sql: 'REPEATABLE READ', strength: 2 },
+  Serializable: { sql: 'SERIALIZABLE', strength: 3 },
+};
+const CONFLICT_CODES = new Set<unknown>(['40001', '40P01']);
+const CANCEL_TIMEOUT_MS = 2000;
+/** Text results, as arrays, whatever parsers and formats the application has set. */
+const OWN_QUERY = { rowMode: 'array', types: { getTypeParser: () => String } };
+
+interface Result {
+  command: string;
+  rows: string[][];
+}
+
+/** How a connection goes back: `cancelled` is sound, but should not be lent again. */
+export type Condition = 'clean' | 'cancelled' | 'broken';
+
+/** The client that we are calling right now, which the guards let through. */
+let sending: Client | undefined;
+export const isOwnCall = (client: Client): boolean => client === sending;
+
+/** A pg client, for as long as one transaction holds it. */
+export class PgConnection implements Connection {
+  readonly client: Client;
+  failure: Error | undefined;
+  /** The handle whose statement ran last, which is given the server's notices. */
+  audience: Client | undefined;
+  readonly #transaction: Transaction;
+  readonly #giveBack: (condition: Condition) => void;
+  readonly #socketFactory: unknown;
+  readonly #stopObserving: () => void;
+  #begun = false;
+  #ending = false;
+  #cancelled = false;
+  #lost: Error | undefined;
+
+  constructor(client: Client, transaction: Transaction, giveBack: (condition: Condition) => void, socketFactory?: unknown) {
+    this.client = client;
+    this.#transaction = transaction;
+    this.#giveBack = giveBack;
+    this.#socketFactory = socketFactory;
+    client.on('error', this.lose).on('notice', this.#forwardNotice);
+    this.#stopObserving = observe(
+      client,
+      (error) => {
+        if (this.#begun) this.failure ??= error;
+      },
+      ({ status }) => {
+        if (status === 'I' && this.#begun && !this.#ending) this.lose(new Error('a statement ended it on the server'));
+      },
+    );
+  }
+
+  /** Gives up on the connection, and so on the transaction. */
+  readonly lose = (error: Error): void => {
+    if (this.#lost) return;
+    this.#lost = error;
+    socketOf(this.client).destroy();
+    // Later, so that the running statement's caller is given the driver's own error first.
+    setImmediate(abort, this.#transaction, error);
+  };
+
+  readonly #forwardNotice = (notice: unknown): void => {
+    if (this.audience !== this.client) this.audience?.emit('notice', notice);
+  };
+
+  /** Calls `action` when the client has nothing in flight, or has ended. */
+  whenIdle(action: () => void): void {
+    const { client } = this;
+    if (isIdle(client) || !isUsable(client)) return action();
+    const proceed = (): void => {
+      client.off('drain', proceed).off('end', proceed);
+      action();
+    };
+    client.on('drain', proceed).on('end', proceed);
+  }
+
+  /** Calls `send`, which uses the client and must not throw, inside the transaction. The first carries the BEGIN. */
+  send(send: () => void): void {
+    if (this.#begun) return this.#call(send);
+    // A pool's connect or acquire listener may have left a query of its own running.
+    this.whenIdle(() => {
+      this.#begun = true;
+      const { isolationLevel, readOnly } = this.#transaction;
+      const begin = `BEGIN${isolationLevel ? ` ISOLATION LEVEL ${ISOLATION[isolationLevel].sql}` : ''}${readOnly ? ' READ ONLY' : ''}`;
+      sendAfterBegin(this.client, begin, () => this.#call(send), this.lose);
+    });
+  }
+
+  /** Begins in a round trip of its own, for a stream that reads the socket itself. */
+  async begin(): Promise<void> {
+    if (!this.#begun) await this.#query('');
+  }
+
+  #call(send: () => void): void {
+    const previous = sending;
+    sending = this.client;
+    try {
+      send();
+    } finally {
+      sending = previous;
+    }
+  }
+
+  #query(text: string, reads = false): Promise<Result> {
+    return new Promise((resolve, reject) => {
+      const settle = (error: Error | null, result: Result): void => (error ? reject(error) : resolve(result));
+      this.send(() => this.client.query(reads ? { text, ...OWN_QUERY } : text, settle));
+    });
+  }
+
+  async #value(text: string): Promise<string> {
+    return (await this.#query(text, true)).rows[0]![0]!;
+  }
+
+  async createSavepoint(name: string): Promise<void> {
+    await this.#query(`SAVEPOINT ${name}`);
+  }
+
+  async releaseSavepoint(name: string): Promise<void> {
+    await this.#query(`RELEASE SAVEPOINT ${name}`);
+  }
+
+  async rollbackSavepoint(name: string): Promise<void> {
+    await this.#query(`ROLLBACK TO SAVEPOINT ${name}; RELEASE SAVEPOINT ${name}`);
+    this.failure = undefined;
+  }
+
+  async applyModes({ isolationLevel, readOnly }: Modes): Promise<void> {
+    if (isolationLevel) {
+      const actual = ISOLATION_LEVELS[await this.#value('SHOW transaction_isolation')]!;
+      if (ISOLATION[actual].strength < ISOLATION[isolationLevel].strength) {
+        throw new InvalidOperationError(
+          'OPTION_MISMATCH',
+          `The statement asks for isolation level ${isolationLevel}, but the ambient transaction has ${actual}. Set isolationLevel on the outermost scope.`,
+        );
+      }
+    }
+    if (readOnly) await this.#query('SET TRANSACTION READ ONLY');
+    else if (readOnly === false && this.#transaction.readOnly) {
+      throw new InvalidOperationError('OPTION_MISMATCH', 'The statement asks for READ WRITE, but the ambient transaction is read-only.');
+    }
+  }
+
+  async hasWritten(): Promise<boolean> {
+    return this.#begun && (await this.#value('SELECT pg_current_xact_id_if_assigned() IS NOT NULL')) === 't';
+  }
+
+  async commit(): Promise<void> {
+    if (this.#lost) throw aborted(this.#lost);
+    if (!this.#begun) return;
+    this.#ending = true;
+    let result: Result;
+    try {
+      result = await this.#query('COMMIT');
+    } catch (cause) {
+      // The server refused only if the error was its own and it lives on. One that is going down may have committed.
+      const refused = cause === this.failure && (await this.#query('').then(Boolean, () => false));
+      if (refused) throw aborted(cause as Error);
+      throw new TransactionInDoubtError(
+        'The connection failed during COMMIT, so the transaction may or may not have committed. Check the data before doing the work again.',
+        { cause },
+      );
+    }
+    if (result.command !== 'COMMIT') throw aborted(this.failure ?? new Error('the server rolled it back'));
+  }
+
+  async rollback(): Promise<void> {
+    this.#ending = true;
+    if (this.#begun) await this.#query('ROLLBACK');
+  }
+
+  cancel(): Promise<void> {
+    this.#cancelled = true;
+    return sendCancel(this.client, this.#socketFactory, CANCEL_TIMEOUT_MS);
+  }
+
+  isConflict(error: unknown): boolean {
+    return CONFLICT_CODES.has((error as { code?: unknown }).code);
+  }
+
+  release(broken: boolean): void {
+    this.#stopObserving();
+    this.client.off('notice', this.#forwardNotice);
+    const condition = broken || this.#lost ? 'broken' : this.#cancelled ? 'cancelled' : 'clean';
+    // A broken client keeps our listener, as it may still emit `error`.
+    if (condition === 'broken') socketOf(this.client).destroy();
+    else this.client.off('error', this.lose);
+    runInContext(undefined, () => this.#giveBack(condition));
+  }
+}
+
+function aborted(cause: Error): Error {
+  return new TransactionAbortedError(`The transaction was aborted: ${cause.message}.`, { cause });
+}

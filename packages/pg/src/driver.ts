@@ -1,0 +1,205 @@
+// Every use of the private parts of pg, pg-pool and pg-cursor is in this file.
+import { EventEmitter } from 'node:events';
+import type { Socket } from 'node:net';
+import { InvalidOperationError } from '../../core/src';
+
+export type Method = (...args: unknown[]) => unknown;
+
+interface Wire extends EventEmitter {
+  stream: Socket;
+  parse(message: { text: string }): void;
+  bind(message: object): void;
+  execute(message: object): void;
+  connect(port: number | string, host?: string): void;
+  requestSsl(): void;
+  cancel(processID: unknown, secretKey: unknown): void;
+}
+
+export interface Client extends EventEmitter {
+  query: Method;
+  connect: Method;
+  end: Method;
+  release(error?: unknown): void;
+  setTypeParser: Method;
+  host: string;
+  port: number;
+  user: string | undefined;
+  database: string | undefined;
+  ssl: unknown;
+  sslNegotiation?: string;
+  processID: unknown;
+  secretKey: unknown;
+  connectionParameters: object;
+  connection: Wire;
+  readyForQuery?: boolean;
+  _connecting: boolean;
+  _connected: boolean;
+  _queryable: boolean;
+  _ending: boolean;
+  _types: unknown;
+}
+
+export interface Pool extends EventEmitter {
+  query: Method;
+  connect: Method;
+  ending: boolean;
+  options: { max: number; stream?: unknown };
+  Client: { prototype: object };
+  newClient: Method;
+  _release: Method;
+  _clients: Client[];
+  _idle: { client: Client }[];
+}
+
+/** A `pg.Query`, a cursor, a query stream or a COPY stream. */
+export interface Submittable {
+  submit: Method;
+  handleError(error: Error): void;
+  callback?: unknown;
+  text?: unknown;
+  cursor?: Cursor;
+}
+
+export interface Cursor extends Submittable {
+  state: string;
+  connection: unknown;
+  close: Method;
+}
+
+export function checkMethods(target: object, what: string, names: string[]): void {
+  const missing = names.filter((name) => typeof Reflect.get(target, name) !== 'function');
+  if (missing.length === 0) return;
+  throw new InvalidOperationError(
+    'UNSUPPORTED',
+    `This ${what} has no ${missing.join(', ')}. transaction-scope needs the JavaScript client of pg 8; pg-native is not supported.`,
+  );
+}
+
+export function checkClientClass(prototype: object): void {
+  checkMethods(prototype, 'pg client', ['query', '_handleReadyForQuery', '_handleParseComplete', '_pulseQueryQueue']);
+}
+
+export function checkPool(pool: Pool): void {
+  checkMethods(pool, 'pg pool', ['newClient', '_release']);
+  checkClientClass(pool.Client.prototype);
+}
+
+/** Replaces a method with one that is given the original, bound to the same receiver. */
+export function intercept<T extends object>(target: T, name: keyof T, replacement: (self: T, original: Method, args: unknown[]) => unknown): void {
+  const original = target[name] as Method;
+  Object.defineProperty(target, name, {
+    configurable: true,
+    writable: true,
+    value(this: T, ...args: unknown[]): unknown {
+      return replacement(this, (...given) => original.apply(this, given), args);
+    },
+  });
+}
+
+export function interceptPool(pool: Pool, hooks: { opening(open: () => unknown): unknown; releasing(client: Client, release: () => unknown): unknown }): void {
+  intercept(pool, 'newClient', (_, original, args) => hooks.opening(() => original(...args)));
+  intercept(pool, '_release', (_, original, args) => hooks.releasing(args[0] as Client, () => original(...args)));
+}
+
+export function clientsOf(pool: Pool): { client: Client; checkedOut: boolean }[] {
+  return pool._clients.map((client) => ({ client, checkedOut: !pool._idle.some((idle) => idle.client === client) }));
+}
+
+export const hasConnected = (client: Client): boolean => client._connecting || client._connected || client._ending;
+export const isUsable = (client: Client): boolean => client._queryable && !client._ending;
+export const isIdle = (client: Client): boolean => client.readyForQuery === true;
+export const socketOf = (client: Client): Socket => client.connection.stream;
+
+/** Clients with equal keys reach the same database with the same rights and settings. */
+export function connectionKey(client: Client): string {
+  return JSON.stringify({ ...client.connectionParameters, ssl: undefined });
+}
+
+/** Runs `send` with the type parsers of another client. */
+export function withTypesOf(source: Client, client: Client, send: () => void): void {
+  const own = client._types;
+  client._types = source._types;
+  try {
+    send();
+  } finally {
+    client._types = own;
+  }
+}
+
+/** Reports each server error and transaction status before pg acts on it. Gives the function that stops this. */
+export function observe(client: Client, onError: (error: Error) => void, onStatus: (message: { status: string }) => void): () => void {
+  const wire = client.connection.prependListener('errorMessage', onError).prependListener('readyForQuery', onStatus);
+  return () => void wire.off('errorMessage', onError).off('readyForQuery', onStatus);
+}
+
+/**
+ * Writes `begin` and whatever `send` writes as one packet, to an idle client. No Sync follows `begin`,
+ * so if it fails the server skips the statement. Its replies are hidden from pg, which does not expect them.
+ */
+export function sendAfterBegin(client: Client, begin: string, send: () => void, onFailure: (error: Error) => void): void {
+  const wire = client.connection;
+  const emit = Reflect.get(wire, 'emit') as Wire['emit'];
+  wire.emit = (event: string | symbol, ...args: unknown[]): boolean => {
+    if (event === 'parseComplete' || event === 'bindComplete') return true;
+    if (event === 'commandComplete' || event === 'errorMessage') wire.emit = emit;
+    if (event === 'errorMessage') onFailure(args[0] as Error);
+    return event === 'commandComplete' || emit.call(wire, event, ...args);
+  };
+  wire.stream.cork();
+  try {
+    wire.parse({ text: begin });
+    wire.bind({});
+    wire.execute({});
+    send();
+  } finally {
+    wire.stream.uncork();
+  }
+}
+
+/** Sends a CancelRequest on a socket of its own. The server closes that once it has passed the request on. */
+export function sendCancel(client: Client, stream: unknown, timeout: number): Promise<void> {
+  const { ssl, sslNegotiation, host, port } = client;
+  const Wire = client.connection.constructor as new (config: object) => Wire;
+  const wire = new Wire({ ssl, sslNegotiation, stream: typeof stream === 'function' ? stream : undefined });
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(() => wire.stream.destroy(new Error('The cancel request timed out.')), timeout);
+    const request = (): void => wire.cancel(client.processID, client.secretKey);
+    wire.on('connect', () => (!ssl ? request() : sslNegotiation !== 'direct' && wire.requestSsl()));
+    wire.on('sslconnect', request).on('error', reject);
+    wire.on('end', () => {
+      clearTimeout(timer);
+      resolve();
+    });
+    if (host.startsWith('/')) wire.connect(`${host}/.s.PGSQL.${port}`);
+    else wire.connect(port, host);
+  });
+}
+
+export function cursorOf(submittable: Submittable): Cursor | undefined {
+  const cursor = submittable.cursor ?? submittable;
+  return '_portal' in cursor ? (cursor as unknown as Cursor) : undefined;
+}
+
+export const isPlainQuery = (submittable: Submittable): boolean => 'requiresPreparation' in submittable;
+export const cursorAwaitsReader = (cursor: Cursor): boolean => cursor.state === 'idle';
+
+/** Ends a running cursor so that later reads fail: closed in the usual way, it would seem to have no more rows. */
+export function failCursor(submittable: Submittable, cursor: Cursor, reason: Error): void {
+  if (cursor.state === 'done' || cursor.state === 'error') return;
+  cursor.handleError(reason);
+  for (const message of ['RowDescription', 'DataRow', 'PortalSuspended', 'CommandComplete', 'ReadyForQuery', 'EmptyQuery', 'Error']) {
+    Reflect.set(submittable, `handle${message}`, () => {});
+  }
+}
+
+/** Keeps a late `close()` off a connection that has moved on. */
+export function detachCursor(cursor: Cursor): void {
+  cursor.connection = null;
+}
+
+/** An object that passes for an instance of the client class, with no connection behind it. */
+export function createBlankClient(prototype: object): Client {
+  const client = Object.create(prototype) as Client;
+  (EventEmitter as unknown as Method).call(client);
+  return client;
+}

@@ -1,0 +1,221 @@
+import type { Resource, ResourceManager, Savepoint, Transaction } from '../../core/src';
+import { TransactionAbortedError } from '../../core/src';
+import { stateOf } from '../../core/src/transaction';
+import type { Connection, Statement } from './connection';
+import { Level, SavepointStack } from './savepoint-stack';
+import { StarvationGuard } from './starvation';
+import { StatementQueue } from './statement-queue';
+
+/** A Nested scope's statements are known by their context, so its owner rarely waits for an outsider. */
+const NESTED_PATIENCE_MS = 3000;
+const INTERRUPT_LIMIT_MS = 3000;
+const NO_LEVELS: readonly Level[] = [];
+
+export type Connect<C extends Connection> = (transaction: Transaction) => Promise<C>;
+
+/** A source of connections, of which each transaction takes at most one. */
+export class Database<C extends Connection> implements ResourceManager<Session<C>> {
+  readonly name: string;
+  readonly connect: Connect<C>;
+  readonly starvation: StarvationGuard;
+
+  constructor(name: string, connect: Connect<C>, capacity: () => number) {
+    this.name = name;
+    this.connect = connect;
+    this.starvation = new StarvationGuard(capacity);
+  }
+
+  open(transaction: Transaction): Session<C> {
+    return new Session(this, transaction);
+  }
+}
+
+/** One transaction's use of one database. */
+export class Session<C extends Connection> implements Resource {
+  readonly transaction: Transaction;
+  retryable = false;
+  readonly #database: Database<C>;
+  readonly #savepoints = new SavepointStack();
+  readonly #queue = new StatementQueue<C>(this.#savepoints);
+  #nested: WeakMap<Transaction, readonly Level[]> | undefined;
+  #connection: C | undefined;
+  #connecting = false;
+  #ended: Error | undefined;
+  #interruption: NodeJS.Timeout | undefined;
+
+  constructor(database: Database<C>, transaction: Transaction) {
+    this.#database = database;
+    this.transaction = transaction;
+  }
+
+  /** Defined from the first statement until the transaction ends. */
+  get connection(): C | undefined {
+    return this.#connection;
+  }
+
+  /** The savepoints that a statement issued in `transaction` belongs to. */
+  levelsOf(transaction: Transaction): readonly Level[] {
+    return this.#nested?.get(transaction) ?? NO_LEVELS;
+  }
+
+  execute(statement: Statement<C>, owners: readonly Level[], internal = false): void {
+    if (this.#ended) return process.nextTick(() => statement.settle(this.#ended));
+    this.#queue.add({ statement, owners, internal });
+    this.connect(this.#database.connect);
+  }
+
+  /** Queues a step of our own. With `asWork`, it counts as a statement of `owners`. */
+  step(owners: readonly Level[], action: (connection: C) => unknown, asWork = false): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const statement: Statement<C> = {
+        run: (connection, done) => void Promise.resolve(connection).then(action).then(() => done(), done),
+        settle: (error) => (error ? reject(error) : resolve()),
+      };
+      this.execute(statement, owners, !asWork);
+    });
+  }
+
+  /** Starts to take the connection, unless that has begun already. */
+  connect(connect: Connect<C>): boolean {
+    if (this.#connecting) return false;
+    this.#connecting = true;
+    const { starvation } = this.#database;
+    const giveBack = (connection: C): void => connection.release(false);
+    starvation.watch(stateOf(this.transaction).enclosing, connect(this.transaction), giveBack).then(
+      (connection) => {
+        if (this.#ended) return giveBack(connection);
+        starvation.holders.add(this.transaction);
+        this.#queue.start((this.#connection = connection));
+      },
+      (error: Error) => {
+        this.#queue.failWaiting(error);
+        abort(this.transaction, error);
+      },
+    );
+    return true;
+  }
+
+  savepoint(nested: Transaction): Savepoint {
+    const level = new Level(NESTED_PATIENCE_MS);
+    const owners = [...this.levelsOf(nested.parent!), level];
+    (this.#nested ??= new WeakMap()).set(nested, owners);
+    return {
+      flush: () => {
+        this.#queue.closeWhenStalled(level);
+        return this.#connecting ? this.checkLevel(owners, level) : undefined;
+      },
+      release: async () => (level.name ? this.releaseLevel(owners, level) : undefined),
+      rollback: async (reason) => {
+        if (!(await this.#queue.drop(reason, level))) throw new Error('its statement could not be cancelled');
+        if (this.#connection) await this.rollbackLevel(owners, level);
+      },
+    };
+  }
+
+  checkLevel(owners: readonly Level[], level: Level): Promise<void> {
+    return this.step(owners, (connection) => this.#savepoints.check(connection, level));
+  }
+
+  releaseLevel(owners: readonly Level[], level: Level): Promise<void> {
+    return this.step(owners, (connection) => this.#savepoints.release(connection, level));
+  }
+
+  /** Keeps the savepoint's work, or undoes it and rejects if one of its statements has doomed it. */
+  commitLevel(owners: readonly Level[], level: Level): Promise<void> {
+    return this.step(owners, async (connection) => {
+      try {
+        this.#savepoints.check(connection, level);
+      } catch (cause) {
+        await this.#undo(connection, level);
+        throw new TransactionAbortedError('The work was rolled back, because one of its statements had failed.', { cause });
+      }
+      await this.#savepoints.release(connection, level);
+    });
+  }
+
+  rollbackLevel(owners: readonly Level[], level: Level): Promise<void> {
+    return this.step(owners, (connection) => this.#undo(connection, level));
+  }
+
+  async #undo(connection: C, level: Level): Promise<void> {
+    try {
+      await this.#savepoints.rollback(connection, level);
+    } catch (error) {
+      abort(this.transaction, error);
+      throw error;
+    }
+  }
+
+  flush(): Promise<void> | undefined {
+    if (this.#queue.isIdle) return void this.#checkFinished();
+    return this.#queue.drain().then(
+      () => this.#checkFinished(),
+      (error: Error) => {
+        throw this.#connection?.failure ?? error;
+      },
+    );
+  }
+
+  #checkFinished(): void {
+    if (this.#connection?.failure) throw this.#connection.failure;
+    if (!this.#savepoints.isEmpty) throw new Error('a BEGIN or SAVEPOINT inside it was never committed or rolled back');
+  }
+
+  async hasWritten(): Promise<boolean> {
+    let written = false;
+    if (this.#connection) await this.step(NO_LEVELS, async (connection) => (written = await connection.hasWritten()));
+    return written;
+  }
+
+  async commit(): Promise<void> {
+    try {
+      await this.#connection?.commit();
+    } catch (error) {
+      this.#noteConflict(error);
+      this.#release(!(error instanceof TransactionAbortedError));
+      throw error;
+    }
+    this.#release(false);
+  }
+
+  interrupt(): void {
+    if (!this.#connection || this.#interruption) return;
+    this.#interruption = setTimeout(() => this.#release(true), INTERRUPT_LIMIT_MS);
+    this.#connection.cancel().catch(() => this.#release(true));
+  }
+
+  async rollback(reason: Error): Promise<void> {
+    this.#ended = reason;
+    this.#noteConflict(reason);
+    this.#noteConflict(this.#connection?.failure);
+    let broken = !(await this.#queue.drop(reason));
+    // Closing the connection rolls back too, so neither a failure nor silence here is the caller's problem.
+    const giveUp = setTimeout(() => this.#release(true), INTERRUPT_LIMIT_MS);
+    if (!broken) await this.#connection?.rollback().catch(() => (broken = true));
+    clearTimeout(giveUp);
+    this.#release(broken);
+  }
+
+  /** Looks through the wrappers that ORMs and our own errors put around the driver's. */
+  #noteConflict(error: unknown): void {
+    for (const seen = new Set<unknown>(); error && !seen.has(error); ) {
+      seen.add(error);
+      if (this.#connection?.isConflict(error)) this.retryable = true;
+      const wrapper = error as { cause?: unknown; driverError?: unknown };
+      error = wrapper.cause ?? wrapper.driverError;
+    }
+  }
+
+  #release(broken: boolean): void {
+    clearTimeout(this.#interruption);
+    const connection = this.#connection;
+    this.#connection = undefined;
+    this.#database.starvation.holders.delete(this.transaction);
+    connection?.release(broken);
+  }
+}
+
+/** Aborts because of something that happened to the connection, unless the outcome is being decided already. */
+export function abort(transaction: Transaction, cause: unknown): void {
+  transaction.rollback(cause).catch(() => {});
+}
