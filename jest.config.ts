@@ -1,0 +1,17 @@
+import type { Config } from 'jest';
+
+const config: Config = {
+  roots: ['<rootDir>/packages'],
+  testMatch: ['**/*.test.ts'],
+  transform: { '\\.ts$': ['ts-jest', { diagnostics: { ignoreCodes: [151002] } }] },
+  moduleNameMapper: {
+    '^transaction-scope$': '<rootDir>/packages/core/src/index.ts',
+    '^transaction-scope/(.*)$': '<rootDir>/packages/$1/src/index.ts',
+  },
+  globalSetup: '<rootDir>/packages/test-support/src/jest-setup.ts',
+  globalTeardown: '<rootDir>/packages/test-support/src/jest-teardown.ts',
+  testTimeout: 30_000,
+  maxWorkers: 2,
+};
+
+export default config;
