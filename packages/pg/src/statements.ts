@@ -89,7 +89,8 @@ export class SubmittedStatement implements Statement<PgConnection> {
   }
 
   run(connection: PgConnection, done: (error?: Error) => void): void {
-    connection.begin().then(() => connection.whenIdle(() => (this.#closed ? done() : this.#submit(connection, done))), done);
+    const ready = this.#cursor || isPlainQuery(this.#query) ? Promise.resolve() : connection.begin();
+    ready.then(() => connection.whenIdle(() => (this.#closed ? done() : this.#submit(connection, done))), done);
   }
 
   #submit(connection: PgConnection, done: (error?: Error) => void): void {

@@ -38,8 +38,9 @@ function endOfString(text: string, from: number, escapes: boolean): number {
 function splitStatements(text: string): string[][] {
   const statements: string[][] = [[]];
   let previous = '';
-  // A BEGIN ATOMIC function body holds semicolons, up to the END that is not a CASE's.
-  let bodyDepth = 0;
+  // A BEGIN ATOMIC function body holds semicolons, up to the END that stands as a statement.
+  let inBody = false;
+  let escapes = false;
   for (let at = 0; at < text.length; ) {
     TOKEN.lastIndex = at;
     let token = TOKEN.exec(text)![0];
@@ -47,7 +48,9 @@ function splitStatements(text: string): string[][] {
     if (token === '/*') at = endOfComment(text, at);
     if (token === '/*' || token.startsWith('--') || /^[ \t\r\n\f\v]/.test(token)) continue;
     if (/^[eE]?'$/.test(token)) {
-      at = endOfString(text, at, token.length > 1);
+      // A string that follows another continues it, in the same style.
+      escapes = token.length > 1 || (escapes && previous === "'");
+      at = endOfString(text, at, escapes);
       token = "'";
     } else if (token.length > 1 && token.startsWith('$')) {
       const end = text.indexOf(token, at);
@@ -58,11 +61,9 @@ function splitStatements(text: string): string[][] {
     }
     const words = statements.at(-1)!;
     const isRoutine = words[0] === 'create' && words.slice(1, 4).some((word) => word === 'function' || word === 'procedure');
-    const isKeyword = previous !== '.' && previous !== 'as';
-    if (isRoutine && previous === 'begin' && token === 'atomic') bodyDepth++;
-    else if (bodyDepth > 0 && isKeyword && token === 'case') bodyDepth++;
-    else if (bodyDepth > 0 && isKeyword && token === 'end') bodyDepth--;
-    if (token === ';' && bodyDepth === 0) statements.push([]);
+    if (isRoutine && previous === 'begin' && token === 'atomic') inBody = true;
+    else if (token === 'end' && (previous === ';' || previous === 'atomic')) inBody = false;
+    if (token === ';' && !inBody) statements.push([]);
     else if (words.length < WORDS_KEPT) words.push(token);
     previous = token;
   }

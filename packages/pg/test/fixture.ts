@@ -1,0 +1,57 @@
+import pg from 'pg';
+import { enlist } from 'transaction-scope/pg';
+import { createDatabase } from '../../test-support/src/database';
+
+export { setTimeout as sleep } from 'node:timers/promises';
+
+/** One database for the file. After each test, no connection may be left out or in a transaction. */
+export function useDatabase(prepare = enlist) {
+  let pools = [];
+  const db = {
+    url: '',
+    pool: undefined,
+    observer: undefined,
+    newPool(config = {}) {
+      pools.push(prepare(new pg.Pool({ connectionString: db.url, max: 5, ...config })));
+      return pools.at(-1);
+    },
+    insert: (id, through = db.pool) => through.query('INSERT INTO items VALUES ($1)', [id]),
+    /** What is committed, as a second connection sees it. */
+    stored: async () => (await db.observer.query('SELECT id FROM items ORDER BY id')).rows.map((row) => row.id),
+    backend: async (through = db.pool) => (await through.query('SELECT pg_backend_pid() AS pid')).rows[0].pid,
+  };
+  beforeAll(async () => {
+    db.url = await createDatabase();
+    db.observer = new pg.Client(db.url);
+    await db.observer.connect();
+    await db.observer.query('CREATE TABLE items (id int PRIMARY KEY); CREATE TABLE deferred (id int UNIQUE INITIALLY DEFERRED)');
+  });
+  beforeEach(async () => {
+    db.pool = db.newPool();
+    await db.observer.query('DELETE FROM items');
+  });
+  afterEach(async () => {
+    const ending = pools;
+    pools = [];
+    const { rows } = await db.observer.query(
+      "SELECT query FROM pg_stat_activity WHERE datname = current_database() AND state LIKE 'idle in%'",
+    );
+    // `end` resolves only once every client has been given back.
+    await Promise.all(ending.map((pool) => pool.on('error', () => {}).end()));
+    expect(rows).toEqual([]);
+  });
+  afterAll(() => db.observer.end());
+  return db;
+}
+
+export const failureOf = (promise) =>
+  promise.then(
+    () => Promise.reject(new Error('expected a rejection')),
+    (error) => error,
+  );
+
+export function gate() {
+  let open;
+  const opened = new Promise((resolve) => (open = resolve));
+  return { open, opened };
+}
