@@ -47,6 +47,7 @@ const yielded = new Set<Yielded>();
 const resolved = Promise.resolve();
 
 let running: Owner | undefined;
+let resumedUnder: object | undefined;
 let lastAwait: object | undefined;
 let lastSettled: object | undefined;
 let lastHandedBack: object | undefined;
@@ -65,7 +66,7 @@ function hold(): void {
 function release(): void {
   if (--holds > 0) return;
   stopHooks?.();
-  stopHooks = running = lastAwait = lastSettled = lastHandedBack = undefined;
+  stopHooks = running = resumedUnder = lastAwait = lastSettled = lastHandedBack = undefined;
 }
 
 /** Enters `value` on behalf of whoever called `constructor`, and gives that caller's frame. */
@@ -170,6 +171,7 @@ function before(promise: object): void {
 
   suspensions.delete(promise);
   running = owner;
+  resumedUnder = promise;
   lastAwait = lastSettled = undefined;
   while (owner.blocks.at(-1)?.value.ended) {
     resumeWith(promise, owner.blocks.pop()!.outer);
@@ -182,16 +184,18 @@ function before(promise: object): void {
 }
 
 function settled(promise: object): void {
-  if (running) lastSettled = promise;
+  if (running && promise !== resumedUnder) lastSettled = promise;
 }
 
 function after(): void {
   if (entering.length > 0) dropEntering(NOT_ASYNC);
-  const owner = running;
-  if (!owner) return;
-  running = undefined;
+  if (running) follow(running);
+  // Holding on to these would keep a forgotten owner from being collected.
+  running = resumedUnder = lastAwait = lastSettled = lastHandedBack = undefined;
+}
 
-  // A resumed function is at the bottom of the stack, so the last await of this run was its own.
+/** A resumed function is at the bottom of the stack, so the last await of its run was its own. */
+function follow(owner: Owner): void {
   const next = lastAwait && suspensions.get(lastAwait);
   if (next?.owner) {
     next.owner.blocks.unshift(...owner.blocks.splice(0));
