@@ -13,7 +13,10 @@ export class Accounts {
   }
 
   async balances(): Promise<Record<string, number>> {
-    const { rows } = await this.#pool.query<[string, number]>({ text: 'SELECT name, balance FROM accounts ORDER BY name', rowMode: 'array' });
+    const { rows } = await this.#pool.query<[string, number]>({
+      text: 'SELECT name, balance FROM accounts ORDER BY name',
+      rowMode: 'array',
+    });
     return Object.fromEntries(rows);
   }
 

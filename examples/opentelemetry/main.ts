@@ -1,7 +1,11 @@
 import assert from 'node:assert/strict';
 import { subscribe } from 'node:diagnostics_channel';
 import { type Span, SpanStatusCode, type Tracer } from '@opentelemetry/api';
-import { BasicTracerProvider, InMemorySpanExporter, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-base';
+import {
+  BasicTracerProvider,
+  InMemorySpanExporter,
+  SimpleSpanProcessor,
+} from '@opentelemetry/sdk-trace-base';
 import { type Transaction, TransactionScope } from 'transaction-scope';
 
 interface Message {
@@ -13,7 +17,12 @@ function traceTransactions(tracer: Tracer): void {
   const spans = new WeakMap<Transaction, Span>();
   subscribe('transaction-scope:begin', (message) => {
     const { transaction } = message as Message;
-    spans.set(transaction, tracer.startSpan(transaction.name ?? 'transaction', { attributes: { 'transaction.id': transaction.id } }));
+    spans.set(
+      transaction,
+      tracer.startSpan(transaction.name ?? 'transaction', {
+        attributes: { 'transaction.id': transaction.id },
+      }),
+    );
   });
   subscribe('transaction-scope:end', (message) => {
     const { transaction, error } = message as Message;
@@ -25,12 +34,18 @@ function traceTransactions(tracer: Tracer): void {
 
 async function main(): Promise<void> {
   const exporter = new InMemorySpanExporter();
-  traceTransactions(new BasicTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] }).getTracer('shop'));
+  traceTransactions(
+    new BasicTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] }).getTracer('shop'),
+  );
 
   await TransactionScope.run(() => {}, { name: 'checkout' });
-  await assert.rejects(TransactionScope.run(() => Promise.reject(new Error('card declined')), { name: 'payment' }));
+  await assert.rejects(
+    TransactionScope.run(() => Promise.reject(new Error('card declined')), { name: 'payment' }),
+  );
 
-  const spans = exporter.getFinishedSpans().map((span) => `${span.name}: ${String(span.attributes['transaction.status'])}`);
+  const spans = exporter
+    .getFinishedSpans()
+    .map((span) => `${span.name}: ${String(span.attributes['transaction.status'])}`);
   console.log(spans);
   assert.deepEqual(spans, ['checkout: Committed', 'payment: Aborted']);
 }

@@ -31,7 +31,10 @@ export class Context implements Ambient {
       );
     }
     if (this.completed && !this.ended) {
-      throw new InvalidOperationError('SCOPE_COMPLETED', `complete() has been called on ${this.label}. Call it last, after all the work.`);
+      throw new InvalidOperationError(
+        'SCOPE_COMPLETED',
+        `complete() has been called on ${this.label}. Call it last, after all the work.`,
+      );
     }
     return this.transaction;
   }

@@ -9,7 +9,9 @@ export interface Expirable {
 
 export function signalError(signal: AbortSignal): TransactionAbortedError {
   const cause: unknown = signal.reason;
-  return new TransactionAbortedError(`The transaction was aborted by its signal: ${describeError(cause)}.`, { cause });
+  return new TransactionAbortedError(`The transaction was aborted by its signal: ${describeError(cause)}.`, {
+    cause,
+  });
 }
 
 /** Watches a timeout and a signal. It does not keep the process alive unless asked to. */

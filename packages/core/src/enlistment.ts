@@ -44,7 +44,9 @@ export class Enlistment {
     if (vote === 'readOnly') return;
     if (vote === 'rollback' || vote === false) throw new Error('a participant voted to roll back');
     if (typeof vote === 'string' && vote !== 'prepared') {
-      throw new RangeError(`prepare() must give 'prepared', 'readOnly', 'rollback' or nothing, but gave '${vote}'.`);
+      throw new RangeError(
+        `prepare() must give 'prepared', 'readOnly', 'rollback' or nothing, but gave '${vote}'.`,
+      );
     }
     this.waiting = true;
   }
@@ -52,6 +54,8 @@ export class Enlistment {
   async #tell(outcome: Outcome): Promise<void> {
     if (!this.waiting) return;
     this.waiting = false;
-    await afterOutcome(this.isCallback ? 'A callback' : 'A participant', () => this.participant[NOTIFICATIONS[outcome]]?.());
+    await afterOutcome(this.isCallback ? 'A callback' : 'A participant', () =>
+      this.participant[NOTIFICATIONS[outcome]]?.(),
+    );
   }
 }

@@ -80,22 +80,33 @@ function wrong(Kind: new (message: string) => Error, name: string, expected: str
   throw new Kind(`${name} must be ${expected}, but is ${inspect(value, { depth: 0 })}.`);
 }
 
-export function checkType(value: unknown, name: string, type: 'string' | 'boolean' | 'number' | 'function'): void {
+export function checkType(
+  value: unknown,
+  name: string,
+  type: 'string' | 'boolean' | 'number' | 'function',
+): void {
   if (typeof value !== type) wrong(TypeError, name, `a ${type}`, value);
 }
 
 export function checkObject(value: unknown, name: string): asserts value is Record<string, unknown> {
-  if (typeof value !== 'object' || value === null || Array.isArray(value)) wrong(TypeError, name, 'an object', value);
+  if (typeof value !== 'object' || value === null || Array.isArray(value))
+    wrong(TypeError, name, 'an object', value);
 }
 
 export function checkMember(value: unknown, name: string, members: object): void {
   if (typeof value === 'string' && Object.hasOwn(members, value)) return;
-  wrong(typeof value === 'string' ? RangeError : TypeError, name, `one of ${Object.keys(members).join(', ')}`, value);
+  wrong(
+    typeof value === 'string' ? RangeError : TypeError,
+    name,
+    `one of ${Object.keys(members).join(', ')}`,
+    value,
+  );
 }
 
 export function checkTimeout(value: unknown, name: string): void {
   checkType(value, name, 'number');
-  if (!((value as number) > 0)) wrong(RangeError, name, 'a positive number of milliseconds, or Infinity', value);
+  if (!((value as number) > 0))
+    wrong(RangeError, name, 'a positive number of milliseconds, or Infinity', value);
 }
 
 function checkFields(fields: unknown, name: string, checks: Record<string, Check>): void {
@@ -115,7 +126,8 @@ const transactionChecks: Record<keyof TransactionOptions, Check> = {
   name: (value, name) => checkType(value, name, 'string'),
   signal(value, name) {
     const signal = value as Partial<AbortSignal> | null;
-    if (typeof signal?.aborted !== 'boolean' || !signal.addEventListener) wrong(TypeError, name, 'an AbortSignal', value);
+    if (typeof signal?.aborted !== 'boolean' || !signal.addEventListener)
+      wrong(TypeError, name, 'an AbortSignal', value);
   },
 };
 
@@ -126,7 +138,8 @@ const runChecks: Record<keyof RunOptions, Check> = {
     checkFields(value, name, { attempts: () => {} });
     const { attempts } = value as RetryOptions;
     checkType(attempts, 'retry.attempts', 'number');
-    if (!Number.isInteger(attempts) || attempts < 1) wrong(RangeError, 'retry.attempts', 'a positive integer', attempts);
+    if (!Number.isInteger(attempts) || attempts < 1)
+      wrong(RangeError, 'retry.attempts', 'a positive integer', attempts);
   },
 };
 

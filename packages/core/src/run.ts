@@ -24,7 +24,8 @@ export async function run<T>(work: () => T, options: RunOptions): Promise<Awaite
       // Only a root has resources, so a joined or Nested scope is never retryable.
       if (attempt >= (options.retry?.attempts ?? 1) || !scope.owned?.retryable) throw error;
       const delay = Math.random() * Math.min(FIRST_BACKOFF_MS * 2 ** (attempt - 1), LONGEST_BACKOFF_MS);
-      if (channels.retry.hasSubscribers) channels.retry.publish({ transaction: scope.transaction, attempt, delay, error });
+      if (channels.retry.hasSubscribers)
+        channels.retry.publish({ transaction: scope.transaction, attempt, delay, error });
       // An abort ends the wait, and the next scope reports it.
       await sleep(delay, undefined, { signal: options.signal }).catch(() => {});
     }

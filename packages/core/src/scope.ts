@@ -33,10 +33,16 @@ function propagate(
       return new TransactionState(options, exposeState, ambient && stateOf(ambient));
     case 'Mandatory':
       if (ambient) return ambient;
-      throw new InvalidOperationError('TRANSACTION_REQUIRED', 'A Mandatory scope needs an ambient transaction. Open a scope in its caller.');
+      throw new InvalidOperationError(
+        'TRANSACTION_REQUIRED',
+        'A Mandatory scope needs an ambient transaction. Open a scope in its caller.',
+      );
     case 'Never':
       if (!ambient) return undefined;
-      throw new InvalidOperationError('TRANSACTION_FORBIDDEN', 'A Never scope cannot run in a transaction. Call it outside, or under Suppress.');
+      throw new InvalidOperationError(
+        'TRANSACTION_FORBIDDEN',
+        'A Never scope cannot run in a transaction. Call it outside, or under Suppress.',
+      );
     default:
       return ambient;
   }
@@ -103,6 +109,8 @@ export class Scope extends Context {
 
   #voteNo(cause: unknown): Promise<void> | undefined {
     const why = cause === undefined ? 'ended without complete()' : `failed: ${describeError(cause)}`;
-    return this.#state?.abort(new TransactionAbortedError(`The transaction was aborted: ${this.label} ${why}.`, { cause }));
+    return this.#state?.abort(
+      new TransactionAbortedError(`The transaction was aborted: ${this.label} ${why}.`, { cause }),
+    );
   }
 }

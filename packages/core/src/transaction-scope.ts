@@ -31,9 +31,13 @@ export class TransactionScope implements AsyncDisposable {
 
   constructor(options?: TransactionOptions);
   constructor(option: TransactionScopeOption | Transaction | undefined, options?: TransactionOptions);
-  constructor(first?: TransactionScopeOption | Transaction | TransactionOptions, second?: TransactionOptions) {
+  constructor(
+    first?: TransactionScopeOption | Transaction | TransactionOptions,
+    second?: TransactionOptions,
+  ) {
     const optionsFirst = typeof first === 'object' && !(first instanceof Transaction) && second === undefined;
-    const option = optionsFirst || first === undefined ? 'Required' : (first as TransactionScopeOption | Transaction);
+    const option =
+      optionsFirst || first === undefined ? 'Required' : (first as TransactionScopeOption | Transaction);
     const options = optionsFirst ? first : second === undefined ? {} : second;
     if (!(option instanceof Transaction)) checkMember(option, 'option', TransactionScopeOption);
     checkTransactionOptions(options);
@@ -42,7 +46,8 @@ export class TransactionScope implements AsyncDisposable {
     try {
       scope.origin = enterBlock(scope, this, new.target);
     } catch (cause) {
-      const message = 'new TransactionScope() needs the promise hooks and call sites of V8. Use TransactionScope.run() here.';
+      const message =
+        'new TransactionScope() needs the promise hooks and call sites of V8. Use TransactionScope.run() here.';
       const error = new InvalidOperationError('UNSUPPORTED', message, { cause });
       void scope.dispose(error);
       throw error;
@@ -61,15 +66,24 @@ export class TransactionScope implements AsyncDisposable {
   complete(): void {
     const scope = this.#scope;
     if (scope.lost) throw scope.lost;
-    if (scope.ended) throw new InvalidOperationError('SCOPE_ENDED', `complete() came too late: ${scope.label} has been disposed.`);
-    if (scope.completed) throw new InvalidOperationError('SCOPE_COMPLETED', `complete() has already been called on ${scope.label}.`);
+    if (scope.ended)
+      throw new InvalidOperationError(
+        'SCOPE_ENDED',
+        `complete() came too late: ${scope.label} has been disposed.`,
+      );
+    if (scope.completed)
+      throw new InvalidOperationError(
+        'SCOPE_COMPLETED',
+        `complete() has already been called on ${scope.label}.`,
+      );
     scope.completed = true;
   }
 
   /** Ends the scope, and resolves once the outcome of a transaction that it created is known. */
   get [Symbol.asyncDispose](): () => Promise<void> {
     // `await using` reads this at its declaration: the last moment to stop a block that is not in its scope.
-    if (!this.#scope.ended && !isWithin(this.#scope)) this.#refuse('is not ambient in the function that holds it');
+    if (!this.#scope.ended && !isWithin(this.#scope))
+      this.#refuse('is not ambient in the function that holds it');
     return this.#dispose;
   }
 
@@ -102,6 +116,9 @@ export class TransactionScope implements AsyncDisposable {
     };
     trap(Symbol.dispose, 'was declared with `using`, which cannot wait for a commit');
     // Resolving a promise with a value reads its `then`.
-    trap('then', 'was returned from an async function, whose caller it cannot cover (make the factory synchronous)');
+    trap(
+      'then',
+      'was returned from an async function, whose caller it cannot cover (make the factory synchronous)',
+    );
   }
 }

@@ -56,13 +56,19 @@ export class TransactionState {
   #finished: Promise<void> | undefined;
   readonly #deadline: Deadline;
 
-  constructor(options: TransactionOptions, expose: (state: TransactionState) => Transaction, parent?: TransactionState) {
+  constructor(
+    options: TransactionOptions,
+    expose: (state: TransactionState) => Transaction,
+    parent?: TransactionState,
+  ) {
     if (options.signal?.aborted) throw signalError(options.signal);
     this.parent = parent;
     this.root = parent?.root ?? this;
     this.name = options.name;
     this.readOnly = parent?.readOnly ?? options.readOnly ?? false;
-    this.isolationLevel = parent ? parent.isolationLevel : (options.isolationLevel ?? TransactionManager.defaultIsolationLevel);
+    this.isolationLevel = parent
+      ? parent.isolationLevel
+      : (options.isolationLevel ?? TransactionManager.defaultIsolationLevel);
     this.transaction = expose(this);
     parent?.addDependent(this, false);
     const timeout = options.timeout ?? (parent ? Infinity : TransactionManager.defaultTimeout);
@@ -97,7 +103,8 @@ export class TransactionState {
   checkOpen(): void {
     if (this.#phase === 'open') return;
     if (this.#outcome === 'Aborted' && this.#error instanceof TransactionAbortedError) throw this.#error;
-    if (this.#outcome === 'Aborted') throw new TransactionAbortedError(this.#error!.message, { cause: this.#error });
+    if (this.#outcome === 'Aborted')
+      throw new TransactionAbortedError(this.#error!.message, { cause: this.#error });
     throw new InvalidOperationError(
       'TRANSACTION_ENDED',
       'The transaction has ended or is committing, and takes no more work. Await the work before it commits, or hold it open with dependentClone().',
@@ -126,7 +133,10 @@ export class TransactionState {
       const resource = this.parent.enlist(manager);
       if (this.#savepoints?.has(resource)) return resource;
       if (!resource.savepoint) {
-        throw new InvalidOperationError('UNSUPPORTED', `${manager.name} has no savepoints, so it cannot be used in a Nested scope.`);
+        throw new InvalidOperationError(
+          'UNSUPPORTED',
+          `${manager.name} has no savepoints, so it cannot be used in a Nested scope.`,
+        );
       }
       (this.#savepoints ??= new Map()).set(resource, resource.savepoint(this.transaction));
       return resource;
@@ -135,7 +145,8 @@ export class TransactionState {
     if (!resource) {
       resource = manager.open(this.transaction);
       (this.#resources ??= new Map()).set(manager, resource);
-      if (channels.enlist.hasSubscribers) channels.enlist.publish({ transaction: this.transaction, resourceManager: manager });
+      if (channels.enlist.hasSubscribers)
+        channels.enlist.publish({ transaction: this.transaction, resourceManager: manager });
     }
     return resource;
   }
@@ -172,7 +183,8 @@ export class TransactionState {
         if (flushing) await this.#unlessAborted(flushing);
       }
       const resources = this.#resources;
-      const decider = resources && resources.size > 1 ? await this.#unlessAborted(findDecider(resources)) : undefined;
+      const decider =
+        resources && resources.size > 1 ? await this.#unlessAborted(findDecider(resources)) : undefined;
       if (this.#error) throw this.#error;
 
       this.#phase = 'deciding';
@@ -181,7 +193,9 @@ export class TransactionState {
       else if (this.#savepoints) await this.#endSavepoints((savepoint) => savepoint.release());
       else if (alone) {
         alone.waiting = false;
-        await runInContext(new Context(undefined, this.enclosing), () => alone.participant.singlePhaseCommit!());
+        await runInContext(new Context(undefined, this.enclosing), () =>
+          alone.participant.singlePhaseCommit!(),
+        );
       }
       // The root may have aborted while this savepoint was being released.
       if (this.parent) this.parent.checkOpen();
@@ -194,15 +208,22 @@ export class TransactionState {
   }
 
   #fail(cause: unknown): Promise<void> | undefined {
-    if (this.#phase === 'deciding' && cause instanceof TransactionInDoubtError) return this.#end('InDoubt', cause);
-    if (cause instanceof TransactionAbortedError || cause instanceof TransactionPromotionError) return this.#end('Aborted', cause);
-    return this.#end('Aborted', new TransactionAbortedError(`The transaction was aborted: ${describeError(cause)}.`, { cause }));
+    if (this.#phase === 'deciding' && cause instanceof TransactionInDoubtError)
+      return this.#end('InDoubt', cause);
+    if (cause instanceof TransactionAbortedError || cause instanceof TransactionPromotionError)
+      return this.#end('Aborted', cause);
+    return this.#end(
+      'Aborted',
+      new TransactionAbortedError(`The transaction was aborted: ${describeError(cause)}.`, { cause }),
+    );
   }
 
   #checkDependents(): void {
     this.checkOpen();
     for (const { label } of this.#dependents ?? []) {
-      throw new TransactionAbortedError(`The transaction was aborted: ${label} was still open at the commit. Await it first.`);
+      throw new TransactionAbortedError(
+        `The transaction was aborted: ${label} was still open at the commit. Await it first.`,
+      );
     }
   }
 
@@ -273,7 +294,8 @@ export class TransactionState {
   async #finish(outcome: Outcome, error: TransactionError | undefined): Promise<void> {
     // A savepoint whose parent has aborted leaves the undoing and the telling to it.
     const ownsOutcome = !this.parent || this.parent.status === 'Active';
-    if (outcome === 'Aborted') for (const it of this.#dependents ?? []) if (it instanceof TransactionState) void it.abort(error!);
+    if (outcome === 'Aborted')
+      for (const it of this.#dependents ?? []) if (it instanceof TransactionState) void it.abort(error!);
     let enlistments = ownsOutcome ? this.#enlistments.splice(0) : [];
     if (this.parent) {
       // Taken out of the root's hands at once, since it may commit before this savepoint is undone.
@@ -291,10 +313,13 @@ export class TransactionState {
 
   #undo(error: TransactionError): Promise<unknown> {
     if (this.#savepoints) return this.#endSavepoints((savepoint) => savepoint.rollback(error));
-    return Promise.all([...this.#work()].map((work) => afterOutcome('A rollback', () => work.rollback(error))));
+    return Promise.all(
+      [...this.#work()].map((work) => afterOutcome('A rollback', () => work.rollback(error))),
+    );
   }
 
   #publishEnd(): void {
-    if (channels.end.hasSubscribers) channels.end.publish({ transaction: this.transaction, error: this.#error });
+    if (channels.end.hasSubscribers)
+      channels.end.publish({ transaction: this.transaction, error: this.#error });
   }
 }

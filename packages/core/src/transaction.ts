@@ -32,7 +32,8 @@ export class Transaction {
   }
 
   protected constructor(state: unknown) {
-    if (!(state instanceof TransactionState)) throw new TypeError('Use TransactionScope or CommittableTransaction to create a transaction.');
+    if (!(state instanceof TransactionState))
+      throw new TypeError('Use TransactionScope or CommittableTransaction to create a transaction.');
     this.#state = state;
   }
 
@@ -80,7 +81,9 @@ export class Transaction {
   /** Aborts at once, and resolves when the work is undone. In a `Nested` scope, undoes only that scope. */
   rollback(cause?: unknown): Promise<void> {
     const why = cause === undefined ? 'rollback() was called' : describeError(cause);
-    return this.#state.rollback(new TransactionAbortedError(`The transaction was aborted: ${why}.`, { cause }));
+    return this.#state.rollback(
+      new TransactionAbortedError(`The transaction was aborted: ${why}.`, { cause }),
+    );
   }
 
   /** A handle for background work, which opens `new TransactionScope(clone)` and then completes the clone. */
@@ -100,7 +103,8 @@ export class Transaction {
     const fields: unknown = participant;
     checkObject(fields, 'participant');
     const present = PARTICIPANT_METHODS.filter((name) => fields[name] !== undefined);
-    if (present.length === 0) throw new TypeError(`participant must have one of ${PARTICIPANT_METHODS.join(', ')}.`);
+    if (present.length === 0)
+      throw new TypeError(`participant must have one of ${PARTICIPANT_METHODS.join(', ')}.`);
     for (const name of present) checkType(fields[name], `participant.${name}`, 'function');
     this.#state.addEnlistment(new Enlistment(participant, false));
   }
@@ -139,7 +143,8 @@ export class DependentTransaction extends Transaction {
 
   /** Lets the transaction commit. */
   complete(): void {
-    if (this.#completed) throw new InvalidOperationError('SCOPE_COMPLETED', 'complete() has already been called on this clone.');
+    if (this.#completed)
+      throw new InvalidOperationError('SCOPE_COMPLETED', 'complete() has already been called on this clone.');
     this.#completed = true;
     stateOf(this).removeDependent(this.#dependent);
   }
@@ -147,7 +152,9 @@ export class DependentTransaction extends Transaction {
   /** Aborts the transaction unless `complete()` was called. */
   async [Symbol.asyncDispose](): Promise<void> {
     if (this.#completed) return;
-    await stateOf(this).abort(new TransactionAbortedError('The transaction was aborted: a dependent clone was not completed.'));
+    await stateOf(this).abort(
+      new TransactionAbortedError('The transaction was aborted: a dependent clone was not completed.'),
+    );
   }
 }
 
@@ -168,7 +175,8 @@ export class CommittableTransaction extends Transaction {
 
   /** Resolves once committed; otherwise rejects with the reason. */
   async commit(): Promise<void> {
-    if (this.#commit) throw new InvalidOperationError('TRANSACTION_ENDED', 'commit() has already been called.');
+    if (this.#commit)
+      throw new InvalidOperationError('TRANSACTION_ENDED', 'commit() has already been called.');
     await (this.#commit = stateOf(this).commit());
   }
 
@@ -176,6 +184,9 @@ export class CommittableTransaction extends Transaction {
   async [Symbol.asyncDispose](): Promise<void> {
     // The commit's error is for its own caller.
     if (this.#commit) await this.#commit.catch(() => {});
-    else await stateOf(this).abort(new TransactionAbortedError('The transaction was aborted: it was disposed without commit().'));
+    else
+      await stateOf(this).abort(
+        new TransactionAbortedError('The transaction was aborted: it was disposed without commit().'),
+      );
   }
 }

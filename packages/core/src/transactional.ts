@@ -7,7 +7,11 @@ type Method = (this: unknown, ...args: unknown[]) => unknown;
 /** Fits both standard decorators and `experimentalDecorators`. */
 export interface TransactionalDecorator {
   <M extends AsyncMethod>(method: M, context: ClassMethodDecoratorContext): M;
-  <M extends AsyncMethod>(target: object, key: string | symbol, descriptor: TypedPropertyDescriptor<M>): TypedPropertyDescriptor<M>;
+  <M extends AsyncMethod>(
+    target: object,
+    key: string | symbol,
+    descriptor: TypedPropertyDescriptor<M>,
+  ): TypedPropertyDescriptor<M>;
 }
 
 interface MetadataApi {

@@ -1,6 +1,11 @@
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Transaction, TransactionAbortedError, TransactionManager, TransactionScope } from 'transaction-scope';
+import {
+  Transaction,
+  TransactionAbortedError,
+  TransactionManager,
+  TransactionScope,
+} from 'transaction-scope';
 import { code, fail, recorder } from './recorder';
 
 const { run } = TransactionScope;
@@ -57,16 +62,25 @@ describe.each([
     await joined;
   });
 
-  test.each([{ isolationLevel: 'Serializable' }, { readOnly: true }])('joining with another %j is refused', async (options) => {
-    await scope(() => expect(scope(current, options)).rejects.toEqual(code('OPTION_MISMATCH')));
-    await scope(() => scope(() => expect(current()).toMatchObject(options), options), options);
-  });
+  test.each([{ isolationLevel: 'Serializable' }, { readOnly: true }])(
+    'joining with another %j is refused',
+    async (options) => {
+      await scope(() => expect(scope(current, options)).rejects.toEqual(code('OPTION_MISMATCH')));
+      await scope(() => scope(() => expect(current()).toMatchObject(options), options), options);
+    },
+  );
 
   test('a timeout or signal aborts, from a root or a joined scope', async () => {
-    const wait = () => Promise.race([once(current().signal, 'abort'), sleep(5000, 0, { signal: current().signal }).catch(() => {})]);
+    const wait = () =>
+      Promise.race([
+        once(current().signal, 'abort'),
+        sleep(5000, 0, { signal: current().signal }).catch(() => {}),
+      ]);
     for (const open of [(options) => scope(wait, options), (options) => scope(() => scope(wait, options))]) {
       await expect(open({ timeout: 5 })).rejects.toEqual(code('TRANSACTION_TIMEOUT'));
-      await expect(open({ signal: AbortSignal.timeout(5) })).rejects.toMatchObject({ cause: { name: 'TimeoutError' } });
+      await expect(open({ signal: AbortSignal.timeout(5) })).rejects.toMatchObject({
+        cause: { name: 'TimeoutError' },
+      });
       await expect(open({ signal: AbortSignal.abort('gone') })).rejects.toMatchObject({ cause: 'gone' });
     }
   });
@@ -76,11 +90,18 @@ describe.each([
   });
 
   test('late work can go on only through Suppress or RequiresNew', async () => {
-    const late = () => Promise.allSettled(['Required', 'Suppress', 'RequiresNew'].map((option) => scope(current, { option })));
+    const late = () =>
+      Promise.allSettled(['Required', 'Suppress', 'RequiresNew'].map((option) => scope(current, { option })));
     let resume;
-    const { results } = await scope(() => ({ results: new Promise((resolve) => (resume = resolve)).then(late) }));
+    const { results } = await scope(() => ({
+      results: new Promise((resolve) => (resume = resolve)).then(late),
+    }));
     resume();
-    expect((await results).map((it) => it.reason?.code ?? it.value?.status)).toEqual(['SCOPE_ENDED', undefined, 'Committed']);
+    expect((await results).map((it) => it.reason?.code ?? it.value?.status)).toEqual([
+      'SCOPE_ENDED',
+      undefined,
+      'Committed',
+    ]);
   });
 
   test.each([

@@ -1,6 +1,12 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { CommittableTransaction, Transaction, TransactionAbortedError, TransactionInDoubtError, TransactionScope } from 'transaction-scope';
+import {
+  CommittableTransaction,
+  Transaction,
+  TransactionAbortedError,
+  TransactionInDoubtError,
+  TransactionScope,
+} from 'transaction-scope';
 import { code, fail, recorder } from './recorder';
 
 const { run } = TransactionScope;
@@ -51,8 +57,11 @@ test('a failed Nested scope drops its callbacks and rolls back its participants'
 });
 
 test('a savepoint that cannot be undone aborts everything, and a resource without savepoints is refused', async () => {
-  const use = (overrides) => run(() => current().enlist(recorder(log, 'db', overrides)) && fail(), { option: 'Nested' });
-  await expect(run(() => use({ savepoint: () => ({ rollback: fail }) }).catch(() => {}))).rejects.toThrow(TransactionAbortedError);
+  const use = (overrides) =>
+    run(() => current().enlist(recorder(log, 'db', overrides)) && fail(), { option: 'Nested' });
+  await expect(run(() => use({ savepoint: () => ({ rollback: fail }) }).catch(() => {}))).rejects.toThrow(
+    TransactionAbortedError,
+  );
   await expect(run(() => use({ savepoint: undefined }))).rejects.toEqual(code('UNSUPPORTED'));
 });
 
@@ -85,7 +94,9 @@ test.each([fail, () => false, () => 'maybe'])('a prepare like %s is a no vote', 
 test.each([
   ['a prepare', () => current().enlistVolatile({ prepare: () => new Promise(() => {}) })],
   ['a blocking clone', () => void current().dependentClone('BlockCommitUntilComplete')],
-])('the timeout ends the wait for %s', (_, work) => expect(run(work, { timeout: 20 })).rejects.toEqual(code('TRANSACTION_TIMEOUT')));
+])('the timeout ends the wait for %s', (_, work) =>
+  expect(run(work, { timeout: 20 })).rejects.toEqual(code('TRANSACTION_TIMEOUT')),
+);
 
 test('background work under a blocking clone is part of the transaction', async () => {
   async function background(transaction) {
@@ -109,7 +120,8 @@ test('a committable transaction commits once, and rolls back if only disposed', 
     transaction.enlist(recorder(log));
     if (!commit) continue;
     await transaction.commit();
-    for (const late of [transaction.commit(), transaction.rollback()]) await expect(late).rejects.toEqual(code('TRANSACTION_ENDED'));
+    for (const late of [transaction.commit(), transaction.rollback()])
+      await expect(late).rejects.toEqual(code('TRANSACTION_ENDED'));
   }
   expect(log).toEqual(['db commit', 'db rollback']);
 });
@@ -126,8 +138,19 @@ test('retry reruns only a root, only after a conflict, and only so often', async
 });
 
 test('diagnostics follow each attempt', async () => {
-  const listeners = ['begin', 'enlist', 'end', 'retry'].map((name) => listen(name, ({ transaction }) => log.push(`${name} ${transaction.status}`)));
-  await run(() => log.length < 3 && current().enlist(recorder([], 'db', { retryable: true })) && fail(), { retry: { attempts: 2 } });
+  const listeners = ['begin', 'enlist', 'end', 'retry'].map((name) =>
+    listen(name, ({ transaction }) => log.push(`${name} ${transaction.status}`)),
+  );
+  await run(() => log.length < 3 && current().enlist(recorder([], 'db', { retryable: true })) && fail(), {
+    retry: { attempts: 2 },
+  });
   for (const listener of listeners) listener[Symbol.dispose]();
-  expect(log).toEqual(['begin Active', 'enlist Active', 'end Aborted', 'retry Aborted', 'begin Active', 'end Committed']);
+  expect(log).toEqual([
+    'begin Active',
+    'enlist Active',
+    'end Aborted',
+    'retry Aborted',
+    'begin Active',
+    'end Committed',
+  ]);
 });

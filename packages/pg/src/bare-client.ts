@@ -3,11 +3,12 @@
 import type { Transaction } from '../../core/src';
 import { currentContext, runInContext } from '../../core/src/context';
 import { stateOf } from '../../core/src/transaction';
+import { intercept, type Method } from '../../sql/src/intercept';
 import { Lease } from '../../sql/src/lease';
 import { Database } from '../../sql/src/session';
 import { deferIfBorrowed, guardQuery } from './borrow';
 import { isOwnCall, PgConnection } from './connection';
-import { type Client, connectionKey, hasConnected, intercept, type Method, withTypesOf } from './driver';
+import { type Client, connectionKey, hasConnected, withTypesOf } from './driver';
 import { isPooled } from './pool';
 import { query, withCallback } from './query';
 import type { Send } from './statements';
@@ -28,7 +29,15 @@ export function enlistClientClass(prototype: Client): void {
     if (!databases.has(root)) databases.set(root, new Map());
     const known = databases.get(root)!;
     const key = connectionKey(client);
-    if (!known.has(key)) known.set(key, new Database(`the PostgreSQL client of "${client.database}"`, (it) => open(client, it), () => Infinity));
+    if (!known.has(key))
+      known.set(
+        key,
+        new Database(
+          `the PostgreSQL client of "${client.database}"`,
+          (it) => open(client, it),
+          () => Infinity,
+        ),
+      );
     return known.get(key)!;
   }
 

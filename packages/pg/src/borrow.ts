@@ -2,10 +2,11 @@
 // search path, temporary tables), so it takes part as the transaction's connection or not at all.
 import { InvalidOperationError, type Transaction } from '../../core/src';
 import { currentContext, runInContext } from '../../core/src/context';
+import type { Method } from '../../sql/src/intercept';
 import { Lease } from '../../sql/src/lease';
 import type { Database } from '../../sql/src/session';
 import { isOwnCall, PgConnection } from './connection';
-import { type Client, isIdle, type Method } from './driver';
+import { type Client, isIdle } from './driver';
 import { isSubmittable, query } from './query';
 import type { Send } from './statements';
 
@@ -23,12 +24,20 @@ export const sendPlainly: Send = (connection, call) => {
 };
 
 function unavailable(why: string): Error {
-  return new InvalidOperationError('CONNECTION_UNAVAILABLE', `This client ${why}. Take a client from a pool inside the scope that uses it.`);
+  return new InvalidOperationError(
+    'CONNECTION_UNAVAILABLE',
+    `This client ${why}. Take a client from a pool inside the scope that uses it.`,
+  );
 }
 
-function borrow(client: Client, database: Database<PgConnection>, transaction: Transaction): Lease<PgConnection> {
+function borrow(
+  client: Client,
+  database: Database<PgConnection>,
+  transaction: Transaction,
+): Lease<PgConnection> {
   const status = (client as { getTransactionStatus?(): string | null }).getTransactionStatus?.();
-  if (!isIdle(client) || status !== 'I') throw unavailable('was taken before the scope, and is busy or in a transaction of its own');
+  if (!isIdle(client) || status !== 'I')
+    throw unavailable('was taken before the scope, and is busy or in a transaction of its own');
   const loan: Loan = { lease: new Lease(database, transaction) };
   const giveBack = (): void => {
     loans.delete(client);
@@ -51,7 +60,12 @@ export function deferIfBorrowed(client: Client, action: () => unknown): boolean 
 }
 
 /** `query` of a real client. `databaseFor` throws if the client may not take part. */
-export function guardQuery(client: Client, original: Method, args: unknown[], databaseFor: (transaction: Transaction) => Database<PgConnection>): unknown {
+export function guardQuery(
+  client: Client,
+  original: Method,
+  args: unknown[],
+  databaseFor: (transaction: Transaction) => Database<PgConnection>,
+): unknown {
   if (isOwnCall(client)) return original(...args);
   const context = currentContext();
   const loan = loans.get(client);
@@ -59,7 +73,9 @@ export function guardQuery(client: Client, original: Method, args: unknown[], da
   if (!loan && context && !context.transaction && !context.lost) {
     if (isSubmittable(args[0])) return original(...args);
     const inContext = (arg: unknown): unknown =>
-      typeof arg === 'function' ? (...results: unknown[]) => runInContext(context, () => (arg as Method)(...results)) : arg;
+      typeof arg === 'function'
+        ? (...results: unknown[]) => runInContext(context, () => (arg as Method)(...results))
+        : arg;
     return original(...args.map(inContext));
   }
   const findLease = (): Lease<PgConnection> => {

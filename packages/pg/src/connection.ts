@@ -1,13 +1,7 @@
-import {
-  InvalidOperationError,
-  type IsolationLevel,
-  type Transaction,
-  TransactionAbortedError,
-  TransactionInDoubtError,
-} from '../../core/src';
+import { InvalidOperationError, type IsolationLevel, type Transaction } from '../../core/src';
 import { runInContext } from '../../core/src/context';
 import type { Connection, Modes } from '../../sql/src/connection';
-import { abort } from '../../sql/src/session';
+import { abort, abortedBy, inDoubt } from '../../sql/src/outcome';
 import { type Client, isIdle, isUsable, observe, sendAfterBegin, sendCancel, socketOf } from './driver';
 import { ISOLATION_LEVELS } from './transaction-control';
 
@@ -51,7 +45,12 @@ export class PgConnection implements Connection {
   #cancelled = false;
   #lost: Error | undefined;
 
-  constructor(client: Client, transaction: Transaction, giveBack: (condition: Condition) => void, socketFactory?: unknown) {
+  constructor(
+    client: Client,
+    transaction: Transaction,
+    giveBack: (condition: Condition) => void,
+    socketFactory?: unknown,
+  ) {
     this.client = client;
     this.#transaction = transaction;
     this.#giveBack = giveBack;
@@ -63,7 +62,8 @@ export class PgConnection implements Connection {
         if (this.#begun) this.failure ??= error;
       },
       ({ status }) => {
-        if (status === 'I' && this.#begun && !this.#ending) this.lose(new Error('a statement ended it on the server'));
+        if (status === 'I' && this.#begun && !this.#ending)
+          this.lose(new Error('a statement ended it on the server'));
       },
     );
   }
@@ -155,7 +155,10 @@ export class PgConnection implements Connection {
     }
     if (readOnly) await this.#query('SET TRANSACTION READ ONLY');
     else if (readOnly === false && this.#transaction.readOnly) {
-      throw new InvalidOperationError('OPTION_MISMATCH', 'The statement asks for READ WRITE, but the ambient transaction is read-only.');
+      throw new InvalidOperationError(
+        'OPTION_MISMATCH',
+        'The statement asks for READ WRITE, but the ambient transaction is read-only.',
+      );
     }
   }
 
@@ -164,7 +167,7 @@ export class PgConnection implements Connection {
   }
 
   async commit(): Promise<void> {
-    if (this.#lost) throw aborted(this.#lost);
+    if (this.#lost) throw abortedBy(this.#lost);
     if (!this.#begun) return;
     this.#ending = true;
     let result: Result;
@@ -173,13 +176,10 @@ export class PgConnection implements Connection {
     } catch (cause) {
       // The server refused only if the error was its own and it lives on. One that is going down may have committed.
       const refused = cause === this.failure && (await this.#query('').then(Boolean, () => false));
-      if (refused) throw aborted(cause as Error);
-      throw new TransactionInDoubtError(
-        'The connection failed during COMMIT, so the transaction may or may not have committed. Check the data before doing the work again.',
-        { cause },
-      );
+      if (refused) throw abortedBy(cause as Error);
+      throw inDoubt(cause);
     }
-    if (result.command !== 'COMMIT') throw aborted(this.failure ?? new Error('the server rolled it back'));
+    if (result.command !== 'COMMIT') throw abortedBy(this.failure ?? new Error('the server rolled it back'));
   }
 
   async rollback(): Promise<void> {
@@ -205,8 +205,4 @@ export class PgConnection implements Connection {
     else this.client.off('error', this.lose);
     runInContext(undefined, () => this.#giveBack(condition));
   }
-}
-
-function aborted(cause: Error): Error {
-  return new TransactionAbortedError(`The transaction was aborted: ${cause.message}.`, { cause });
 }

@@ -2,8 +2,7 @@
 import { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
 import { InvalidOperationError } from '../../core/src';
-
-export type Method = (...args: unknown[]) => unknown;
+import { intercept, type Method } from '../../sql/src/intercept';
 
 interface Wire extends EventEmitter {
   stream: Socket;
@@ -76,7 +75,12 @@ export function checkMethods(target: object, what: string, names: string[]): voi
 }
 
 export function checkClientClass(prototype: object): void {
-  checkMethods(prototype, 'pg client', ['query', '_handleReadyForQuery', '_handleParseComplete', '_pulseQueryQueue']);
+  checkMethods(prototype, 'pg client', [
+    'query',
+    '_handleReadyForQuery',
+    '_handleParseComplete',
+    '_pulseQueryQueue',
+  ]);
 }
 
 export function checkPool(pool: Pool): void {
@@ -84,28 +88,28 @@ export function checkPool(pool: Pool): void {
   checkClientClass(pool.Client.prototype);
 }
 
-/** Replaces a method with one that is given the original, bound to the same receiver. */
-export function intercept<T extends object>(target: T, name: keyof T, replacement: (self: T, original: Method, args: unknown[]) => unknown): void {
-  const original = target[name] as Method;
-  Object.defineProperty(target, name, {
-    configurable: true,
-    writable: true,
-    value(this: T, ...args: unknown[]): unknown {
-      return replacement(this, (...given) => original.apply(this, given), args);
-    },
-  });
-}
-
-export function interceptPool(pool: Pool, hooks: { opening(open: () => unknown): unknown; releasing(client: Client, release: () => unknown): unknown }): void {
+export function interceptPool(
+  pool: Pool,
+  hooks: {
+    opening(open: () => unknown): unknown;
+    releasing(client: Client, release: () => unknown): unknown;
+  },
+): void {
   intercept(pool, 'newClient', (_, original, args) => hooks.opening(() => original(...args)));
-  intercept(pool, '_release', (_, original, args) => hooks.releasing(args[0] as Client, () => original(...args)));
+  intercept(pool, '_release', (_, original, args) =>
+    hooks.releasing(args[0] as Client, () => original(...args)),
+  );
 }
 
 export function clientsOf(pool: Pool): { client: Client; checkedOut: boolean }[] {
-  return pool._clients.map((client) => ({ client, checkedOut: !pool._idle.some((idle) => idle.client === client) }));
+  return pool._clients.map((client) => ({
+    client,
+    checkedOut: !pool._idle.some((idle) => idle.client === client),
+  }));
 }
 
-export const hasConnected = (client: Client): boolean => client._connecting || client._connected || client._ending;
+export const hasConnected = (client: Client): boolean =>
+  client._connecting || client._connected || client._ending;
 export const isUsable = (client: Client): boolean => client._queryable && !client._ending;
 export const isIdle = (client: Client): boolean => client.readyForQuery === true;
 export const socketOf = (client: Client): Socket => client.connection.stream;
@@ -127,8 +131,14 @@ export function withTypesOf(source: Client, client: Client, send: () => void): v
 }
 
 /** Reports each server error and transaction status before pg acts on it. Gives the function that stops this. */
-export function observe(client: Client, onError: (error: Error) => void, onStatus: (message: { status: string }) => void): () => void {
-  const wire = client.connection.prependListener('errorMessage', onError).prependListener('readyForQuery', onStatus);
+export function observe(
+  client: Client,
+  onError: (error: Error) => void,
+  onStatus: (message: { status: string }) => void,
+): () => void {
+  const wire = client.connection
+    .prependListener('errorMessage', onError)
+    .prependListener('readyForQuery', onStatus);
   return () => void wire.off('errorMessage', onError).off('readyForQuery', onStatus);
 }
 
@@ -136,7 +146,12 @@ export function observe(client: Client, onError: (error: Error) => void, onStatu
  * Writes `begin` and whatever `send` writes as one packet, to an idle client. No Sync follows `begin`,
  * so if it fails the server skips the statement. Its replies are hidden from pg, which does not expect them.
  */
-export function sendAfterBegin(client: Client, begin: string, send: () => void, onFailure: (error: Error) => void): void {
+export function sendAfterBegin(
+  client: Client,
+  begin: string,
+  send: () => void,
+  onFailure: (error: Error) => void,
+): void {
   const wire = client.connection;
   const emit = Reflect.get(wire, 'emit') as Wire['emit'];
   wire.emit = (event: string | symbol, ...args: unknown[]): boolean => {
@@ -187,7 +202,15 @@ export const cursorAwaitsReader = (cursor: Cursor): boolean => cursor.state === 
 export function failCursor(submittable: Submittable, cursor: Cursor, reason: Error): void {
   if (cursor.state === 'done' || cursor.state === 'error') return;
   cursor.handleError(reason);
-  for (const message of ['RowDescription', 'DataRow', 'PortalSuspended', 'CommandComplete', 'ReadyForQuery', 'EmptyQuery', 'Error']) {
+  for (const message of [
+    'RowDescription',
+    'DataRow',
+    'PortalSuspended',
+    'CommandComplete',
+    'ReadyForQuery',
+    'EmptyQuery',
+    'Error',
+  ]) {
     Reflect.set(submittable, `handle${message}`, () => {});
   }
 }

@@ -4,7 +4,16 @@ import { type Client, createBlankClient } from './driver';
 import { query, withCallback } from './query';
 import type { Send } from './statements';
 
-const FORWARDED = ['processID', 'secretKey', 'host', 'port', 'user', 'database', 'ssl', 'connectionParameters'] as const;
+const FORWARDED = [
+  'processID',
+  'secretKey',
+  'host',
+  'port',
+  'user',
+  'database',
+  'ssl',
+  'connectionParameters',
+] as const;
 
 const leases = new WeakMap<object, Lease<PgConnection>>();
 const prototypes = new WeakMap<object, object>();
@@ -38,7 +47,10 @@ export function createHandle(clientPrototype: object, lease: Lease<PgConnection>
   let released = false;
   handle.query = (...args) => query(() => lease, send, args);
   handle.setTypeParser = (...args) => void parsers.push(args);
-  handle.connect = (callback) => withCallback(callback, (done) => process.nextTick(done, new Error('Client has already been connected. You cannot reuse a client.')));
+  handle.connect = (callback) =>
+    withCallback(callback, (done) =>
+      process.nextTick(done, new Error('Client has already been connected. You cannot reuse a client.')),
+    );
   handle.end = (callback) => {
     lease.close();
     return withCallback(callback, (done) => process.nextTick(done));

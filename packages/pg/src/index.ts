@@ -34,7 +34,8 @@ export function enlist<P extends PgPool>(pool: P): P {
  */
 export function autoEnlist(pg: PgModule): void {
   const { Pool, Client } = (pg as Partial<PgModule> | undefined) ?? {};
-  if (typeof Pool !== 'function' || typeof Client !== 'function') throw new TypeError('autoEnlist() needs the pg module.');
+  if (typeof Pool !== 'function' || typeof Client !== 'function')
+    throw new TypeError('autoEnlist() needs the pg module.');
   const clients = pg.Client.prototype as Client;
   if (enlistedClasses.has(clients)) return;
   checkClientClass(clients);

@@ -1,11 +1,12 @@
 import { AsyncResource } from 'node:async_hooks';
 import { InvalidOperationError, type Transaction } from '../../core/src';
 import { type Context, currentContext, runInContext } from '../../core/src/context';
+import { intercept, type Method } from '../../sql/src/intercept';
 import { Lease } from '../../sql/src/lease';
-import { Database, type Session } from '../../sql/src/session';
+import { Database } from '../../sql/src/session';
 import { deferIfBorrowed, guardQuery, sendPlainly } from './borrow';
 import { PgConnection } from './connection';
-import { checkPool, type Client, clientsOf, intercept, interceptPool, type Method, type Pool } from './driver';
+import { checkPool, type Client, clientsOf, interceptPool, type Pool } from './driver';
 import { createHandle } from './handle';
 import { isSubmittable, query, withCallback } from './query';
 
@@ -40,7 +41,9 @@ export function enlistPool(pool: Pool): void {
   const connect = driverMethod(pool, 'connect');
   const plainQuery = driverMethod(pool, 'query');
   const checkOut = (): Promise<Client> =>
-    new Promise((resolve, reject) => outside(() => connect((error?: Error, client?: Client) => (error ? reject(error) : resolve(client!)))));
+    new Promise((resolve, reject) =>
+      outside(() => connect((error?: Error, client?: Client) => (error ? reject(error) : resolve(client!)))),
+    );
   const database = new Database<PgConnection>(
     `PostgreSQL pool ${++poolCount}`,
     (transaction) =>
@@ -48,7 +51,14 @@ export function enlistPool(pool: Pool): void {
         // In the callback, not after an await: until then nothing listens for the client's `error`.
         const take = (error: Error | undefined, client: Client): void => {
           if (error) return reject(error);
-          resolve(new PgConnection(client, transaction, (condition) => client.release(condition !== 'clean'), pool.options.stream));
+          resolve(
+            new PgConnection(
+              client,
+              transaction,
+              (condition) => client.release(condition !== 'clean'),
+              pool.options.stream,
+            ),
+          );
         };
         outside(() => connect(take));
       }),
@@ -56,30 +66,30 @@ export function enlistPool(pool: Pool): void {
   );
   const transactionOf = (context: Context): Transaction => {
     const transaction = context.use()!;
-    if (pool.ending && !transaction.enlist(database).connection) throw new Error('Cannot use a pool after calling end on the pool');
+    if (pool.ending && !transaction.enlist(database).connection)
+      throw new Error('Cannot use a pool after calling end on the pool');
     return transaction;
   };
   guardClients(pool, database);
 
-  const anonymous = new WeakMap<Session<PgConnection>, Lease<PgConnection>>();
   intercept(pool, 'query', (_, __, args) => {
     const context = currentContext();
     if (!context || isPlain(context) || typeof args[0] === 'function') return plainQuery(...args);
-    const findLease = (): Lease<PgConnection> => {
-      const transaction = transactionOf(context);
-      const session = transaction.enlist(database);
-      if (!anonymous.has(session)) anonymous.set(session, new Lease(database, transaction, true));
-      return anonymous.get(session)!;
-    };
+    const findLease = (): Lease<PgConnection> => Lease.anonymous(database, transactionOf(context));
     if (!isSubmittable(args[0])) return query(findLease, sendPlainly, args);
-    return withCallback(args.find((arg) => typeof arg === 'function'), (done) => query(findLease, sendPlainly, [args[0], done]));
+    return withCallback(
+      args.find((arg) => typeof arg === 'function'),
+      (done) => query(findLease, sendPlainly, [args[0], done]),
+    );
   });
 
   intercept(pool, 'connect', (_, __, [callback]) => {
     const context = currentContext();
     if (!context) {
       // The pool calls back from wherever a client was released, which may be inside a scope.
-      return connect(callback && ((...results: unknown[]) => outside(() => (callback as Method)(...results))));
+      return connect(
+        callback && ((...results: unknown[]) => outside(() => (callback as Method)(...results))),
+      );
     }
     const take = async (): Promise<Client> =>
       isPlain(context)
@@ -117,7 +127,10 @@ function guardClients(pool: Pool, database: Database<PgConnection>): void {
     if (!checkedOut.has(client)) {
       const databaseFor = (): Database<PgConnection> => {
         if (checkedOut.get(client)) return database;
-        throw new InvalidOperationError('CONNECTION_UNAVAILABLE', 'This client has been released. Take another from the pool.');
+        throw new InvalidOperationError(
+          'CONNECTION_UNAVAILABLE',
+          'This client has been released. Take another from the pool.',
+        );
       };
       intercept(client, 'query', (_, original, args) => guardQuery(client, original, args, databaseFor));
     }

@@ -22,11 +22,16 @@ const TAGS: Record<Control['kind'], string> = {
 type FindLease = () => Lease<PgConnection>;
 
 /** Gives pg's two calling styles to `start`: the callback, in its passer's context, or else a promise. */
-export function withCallback(callback: unknown, start: (callback: Callback) => void): Promise<unknown> | undefined {
+export function withCallback(
+  callback: unknown,
+  start: (callback: Callback) => void,
+): Promise<unknown> | undefined {
   if (typeof callback === 'function') return void start(AsyncResource.bind(callback as Callback));
   if (callback) throw new TypeError('callback is not a function');
   return unobserved(() =>
-    new Promise((resolve, reject) => start((error, result) => (error ? reject(error) : resolve(result)))).catch(locate),
+    new Promise((resolve, reject) =>
+      start((error, result) => (error ? reject(error) : resolve(result))),
+    ).catch(locate),
   );
 }
 
@@ -42,14 +47,20 @@ export function isSubmittable(config: unknown): config is Submittable {
 
 /** `client.query`, in all its forms, inside a transaction. */
 export function query(findLease: FindLease, send: Send, [config, second, third]: unknown[]): unknown {
-  if (config === null || config === undefined) throw new TypeError('Client was passed a null or undefined query');
+  if (config === null || config === undefined)
+    throw new TypeError('Client was passed a null or undefined query');
   const values = typeof second === 'function' ? undefined : second;
   const given = third ?? (typeof second === 'function' ? second : undefined);
   if (isSubmittable(config)) return submit(findLease, send, config, given);
 
   // A copy, getters included: the caller may reuse its object before the statement's turn comes.
   const own = (
-    typeof config === 'object' ? Object.create(Object.getPrototypeOf(config) as object | null, Object.getOwnPropertyDescriptors(config)) : config
+    typeof config === 'object'
+      ? Object.create(
+          Object.getPrototypeOf(config) as object | null,
+          Object.getOwnPropertyDescriptors(config),
+        )
+      : config
   ) as string | { text?: unknown; callback?: unknown };
   const text = typeof own === 'string' ? own : own.text;
   return withCallback(given ?? (typeof own === 'string' ? undefined : own.callback), (callback) => {
@@ -75,7 +86,10 @@ function submit(findLease: FindLease, send: Send, submittable: Submittable, call
     const lease = findLease();
     const { text } = submittable.cursor ?? submittable;
     if (typeof text === 'string' && findControl(text)) {
-      throw new InvalidOperationError('STATEMENT_REFUSED', 'Inside a scope, send transaction control as text, not as a query object.');
+      throw new InvalidOperationError(
+        'STATEMENT_REFUSED',
+        'Inside a scope, send transaction control as text, not as a query object.',
+      );
     }
     lease.execute(statement);
   } catch (error) {

@@ -1,6 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Readable, Writable } from 'node:stream';
 import type { Statement } from '../../sql/src/connection';
+import { intercept } from '../../sql/src/intercept';
 import type { PgConnection } from './connection';
 import {
   type Client,
@@ -9,7 +10,6 @@ import {
   cursorOf,
   detachCursor,
   failCursor,
-  intercept,
   isPlainQuery,
   socketOf,
   type Submittable,
@@ -90,7 +90,10 @@ export class SubmittedStatement implements Statement<PgConnection> {
 
   run(connection: PgConnection, done: (error?: Error) => void): void {
     const ready = this.#cursor || isPlainQuery(this.#query) ? Promise.resolve() : connection.begin();
-    ready.then(() => connection.whenIdle(() => (this.#closed ? done() : this.#submit(connection, done))), done);
+    ready.then(
+      () => connection.whenIdle(() => (this.#closed ? done() : this.#submit(connection, done))),
+      done,
+    );
   }
 
   #submit(connection: PgConnection, done: (error?: Error) => void): void {
@@ -144,7 +147,10 @@ export class SubmittedStatement implements Statement<PgConnection> {
     if (this.#cursor) return cursorAwaitsReader(this.#cursor);
     const stream = this.#query as Partial<Readable & Writable>;
     if (stream.write) return !stream.writableEnded && !stream.writableCorked && !stream.writableNeedDrain;
-    return stream.read !== undefined && (stream.destroyed || stream.readableLength! > 0 || stream.readableFlowing === null);
+    return (
+      stream.read !== undefined &&
+      (stream.destroyed || stream.readableLength! > 0 || stream.readableFlowing === null)
+    );
   }
 
   close(reason: Error): void {

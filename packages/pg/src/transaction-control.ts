@@ -1,12 +1,14 @@
 // Finds the statements that would begin or end a transaction behind our back.
-import { InvalidOperationError, type IsolationLevel } from '../../core/src';
+import type { IsolationLevel } from '../../core/src';
 import type { Control, Modes } from '../../sql/src/connection';
+import { endOfComment, refuse } from '../../sql/src/sql-text';
 
 const PLAIN_STATEMENT = /^\s*(?:select|insert|update|delete|with)\b[^;]*(?:;\s*)?$/i;
 const TOKEN =
   /\s+|--[^\r\n]*|\/\*|[eE]?'|"(?:[^"]|"")*"|\$(?:[A-Za-z_\u0080-\uffff][\w\u0080-\uffff]*)?\$|[A-Za-z_\u0080-\uffff][\w$\u0080-\uffff]*|[^]/y;
 const WORDS_KEPT = 24;
-const MODE = /^(?:isolation level (serializable|repeatable read|read committed|read uncommitted)|read (only|write)|(?:not )?deferrable)(?: ,)?(?: |$)/;
+const MODE =
+  /^(?:isolation level (serializable|repeatable read|read committed|read uncommitted)|read (only|write)|(?:not )?deferrable)(?: ,)?(?: |$)/;
 
 export const ISOLATION_LEVELS: Record<string, IsolationLevel> = {
   'read uncommitted': 'ReadUncommitted',
@@ -14,17 +16,6 @@ export const ISOLATION_LEVELS: Record<string, IsolationLevel> = {
   'repeatable read': 'RepeatableRead',
   serializable: 'Serializable',
 };
-
-function endOfComment(text: string, from: number): number {
-  const marks = /\/\*|\*\//g;
-  marks.lastIndex = from;
-  for (let depth = 1; depth > 0; ) {
-    const mark = marks.exec(text);
-    if (!mark) return text.length;
-    depth += mark[0] === '/*' ? 1 : -1;
-  }
-  return marks.lastIndex;
-}
 
 function endOfString(text: string, from: number, escapes: boolean): number {
   for (let at = from; at < text.length; at++) {
@@ -41,7 +32,7 @@ function splitStatements(text: string): string[][] {
   // A BEGIN ATOMIC function body holds semicolons, up to the END that stands as a statement.
   let inBody = false;
   let escapes = false;
-  for (let at = 0; at < text.length; ) {
+  for (let at = 0; at < text.length;) {
     TOKEN.lastIndex = at;
     let token = TOKEN.exec(text)![0];
     at += token.length;
@@ -60,7 +51,8 @@ function splitStatements(text: string): string[][] {
       token = token.toLowerCase();
     }
     const words = statements.at(-1)!;
-    const isRoutine = words[0] === 'create' && words.slice(1, 4).some((word) => word === 'function' || word === 'procedure');
+    const isRoutine =
+      words[0] === 'create' && words.slice(1, 4).some((word) => word === 'function' || word === 'procedure');
     if (isRoutine && previous === 'begin' && token === 'atomic') inBody = true;
     else if (token === 'end' && (previous === ';' || previous === 'atomic')) inBody = false;
     if (token === ';' && !inBody) statements.push([]);
@@ -70,13 +62,9 @@ function splitStatements(text: string): string[][] {
   return statements.filter((words) => words.length > 0);
 }
 
-function refuse(what: string): never {
-  throw new InvalidOperationError('STATEMENT_REFUSED', `${what} cannot run inside a scope, and nothing was sent. Let the scope begin and end the transaction, or run it under Suppress.`);
-}
-
 function parseModes(words: string[]): Modes {
   const modes: Modes = {};
-  for (let rest = words.join(' '); rest; ) {
+  for (let rest = words.join(' '); rest;) {
     const [matched, level, access] = MODE.exec(rest) ?? refuse(`The transaction mode "${rest}"`);
     if (level) modes.isolationLevel = ISOLATION_LEVELS[level]!;
     if (access) modes.readOnly = access === 'only';
@@ -98,18 +86,24 @@ function parseControl([verb, ...words]: string[]): Control | undefined {
     case 'start':
       return { kind: 'begin', modes: parseModes(rest) };
     case 'set':
-      return words[0] === 'transaction' && words[1] !== 'snapshot' ? { kind: 'set', modes: parseModes(rest) } : undefined;
+      return words[0] === 'transaction' && words[1] !== 'snapshot'
+        ? { kind: 'set', modes: parseModes(rest) }
+        : undefined;
     case 'savepoint':
     case 'release':
       return { kind: verb, name: parseName(words) };
     case 'prepare':
-      return words[0] === 'transaction' && words[1] !== 'as' && words[1] !== '(' ? refuse('PREPARE TRANSACTION') : undefined;
+      return words[0] === 'transaction' && words[1] !== 'as' && words[1] !== '('
+        ? refuse('PREPARE TRANSACTION')
+        : undefined;
     case 'commit':
     case 'end':
     case 'rollback':
     case 'abort':
-      if (verb === 'rollback' && rest[0] === 'to') return { kind: 'rollbackTo', name: parseName(rest.slice(1)) };
-      if (rest.length > 0 && rest.join(' ') !== 'and no chain') refuse([verb, ...rest].join(' ').toUpperCase());
+      if (verb === 'rollback' && rest[0] === 'to')
+        return { kind: 'rollbackTo', name: parseName(rest.slice(1)) };
+      if (rest.length > 0 && rest.join(' ') !== 'and no chain')
+        refuse([verb, ...rest].join(' ').toUpperCase());
       return { kind: verb === 'commit' || verb === 'end' ? 'commit' : 'rollback' };
     default:
       return undefined;

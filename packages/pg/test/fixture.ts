@@ -2,8 +2,6 @@ import pg from 'pg';
 import { enlist } from 'transaction-scope/pg';
 import { createDatabase } from '../../test-support/src/database';
 
-export { setTimeout as sleep } from 'node:timers/promises';
-
 /** One database for the file. After each test, no connection may be left out or in a transaction. */
 export function useDatabase(prepare = enlist) {
   let pools = [];
@@ -15,16 +13,36 @@ export function useDatabase(prepare = enlist) {
       pools.push(prepare(new pg.Pool({ connectionString: db.url, max: 5, ...config })));
       return pools.at(-1);
     },
+    openPool: async ({ url = db.url, max = 5 }) => db.newPool({ connectionString: url, max }),
+    commitText: 'COMMIT',
+    duplicate: { code: '23505' },
+    kill: (backend) => db.observer.query('SELECT pg_terminate_backend($1, 5000)', [backend]),
+    async own(work, [begin, commit, rollback] = ['BEGIN', 'COMMIT', 'ROLLBACK']) {
+      const client = await db.pool.connect();
+      try {
+        await client.query(begin);
+        await work(client);
+        await client.query(commit);
+      } catch (error) {
+        await client.query(rollback);
+        throw error;
+      } finally {
+        client.release();
+      }
+    },
     insert: (id, through = db.pool) => through.query('INSERT INTO items VALUES ($1)', [id]),
     /** What is committed, as a second connection sees it. */
-    stored: async () => (await db.observer.query('SELECT id FROM items ORDER BY id')).rows.map((row) => row.id),
+    stored: async () =>
+      (await db.observer.query('SELECT id FROM items ORDER BY id')).rows.map((row) => row.id),
     backend: async (through = db.pool) => (await through.query('SELECT pg_backend_pid() AS pid')).rows[0].pid,
   };
   beforeAll(async () => {
     db.url = await createDatabase();
     db.observer = new pg.Client(db.url);
     await db.observer.connect();
-    await db.observer.query('CREATE TABLE items (id int PRIMARY KEY); CREATE TABLE deferred (id int UNIQUE INITIALLY DEFERRED)');
+    await db.observer.query(
+      'CREATE TABLE items (id int PRIMARY KEY); CREATE TABLE deferred (id int UNIQUE INITIALLY DEFERRED)',
+    );
   });
   beforeEach(async () => {
     db.pool = db.newPool();
@@ -42,16 +60,4 @@ export function useDatabase(prepare = enlist) {
   });
   afterAll(() => db.observer.end());
   return db;
-}
-
-export const failureOf = (promise) =>
-  promise.then(
-    () => Promise.reject(new Error('expected a rejection')),
-    (error) => error,
-  );
-
-export function gate() {
-  let open;
-  const opened = new Promise((resolve) => (open = resolve));
-  return { open, opened };
 }

@@ -2,12 +2,14 @@ import pg from 'pg';
 import { IsolationLevel, Transaction, TransactionScope } from 'transaction-scope';
 import { enlist } from 'transaction-scope/pg';
 import { startProxy } from '../../test-support/src/tcp-proxy';
-import { failureOf, gate, useDatabase } from './fixture';
+import { failureOf } from '../../sql/test/contract';
+import { useDatabase } from './fixture';
 
 const db = useDatabase();
 const { run } = TransactionScope;
 const INSERT = 'INSERT INTO items VALUES ($1)';
-const callback = (start) => new Promise((resolve, reject) => start((error, result) => (error ? reject(error) : resolve(result))));
+const callback = (start) =>
+  new Promise((resolve, reject) => start((error, result) => (error ? reject(error) : resolve(result))));
 const withClient = (use) => async (pool) => {
   const client = await pool.connect();
   await use(client);
@@ -21,7 +23,9 @@ const forms = {
   'a named statement': (pool) => pool.query({ name: 'add', text: INSERT, values: [1] }),
   'a callback': (pool) => callback((done) => pool.query(INSERT, [1], done)),
   'a client': withClient((client) => client.query(INSERT, [1])),
-  'a callback in the config': withClient((client) => callback((done) => client.query({ text: INSERT, values: [1], callback: done }))),
+  'a callback in the config': withClient((client) =>
+    callback((done) => client.query({ text: INSERT, values: [1], callback: done })),
+  ),
   'a pg.Query': withClient((client) => callback((done) => client.query(new pg.Query(INSERT, [1], done)))),
   'a client by callback': (pool) =>
     callback((done) =>
@@ -54,46 +58,62 @@ describe.each([{}, { pipeline: true }])('on a pool with %j', (config) => {
     expect(await db.stored()).toEqual([1]);
   });
 
-  test.each(['text alone', 'text and values'])('N statements cost N+1 round trips, starting with %s', async (form) => {
-    await using proxy = await startProxy(db.url);
-    const pool = db.newPool({ ...config, connectionString: proxy.url }).on('error', () => {});
-    await pool.query('SELECT 1');
-    proxy.roundTrips = 0;
-    await run(async () => {
-      await forms[form](pool);
-      await db.insert(2, pool);
-    });
-    expect(proxy.roundTrips).toBe(3);
-  });
+  test.each(['text alone', 'text and values'])(
+    'N statements cost N+1 round trips, starting with %s',
+    async (form) => {
+      await using proxy = await startProxy(db.url);
+      const pool = db.newPool({ ...config, connectionString: proxy.url }).on('error', () => {});
+      await pool.query('SELECT 1');
+      proxy.roundTrips = 0;
+      await run(async () => {
+        await forms[form](pool);
+        await db.insert(2, pool);
+      });
+      expect(proxy.roundTrips).toBe(3);
+    },
+  );
 
   test.each(['text alone', 'text and values'])('if BEGIN fails, %s does not run', async (form) => {
     await using proxy = await startProxy(db.url);
     proxy.rewrite = (chunk) => Buffer.from(chunk.toString('latin1').replace('BEGIN', 'BOGUS'), 'latin1');
     const pool = db.newPool({ ...config, connectionString: proxy.url });
-    await expect(run(() => forms[form](pool).catch(() => {}))).rejects.toMatchObject({ code: 'TRANSACTION_ABORTED' });
+    await expect(run(() => forms[form](pool).catch(() => {}))).rejects.toMatchObject({
+      code: 'TRANSACTION_ABORTED',
+    });
     expect(await db.stored()).toEqual([]);
   });
 });
 
 test('results and error positions of a first statement are as they are outside a scope', async () => {
   for (const args of [['SELECT 1 AS a; SELECT 2 AS b'], ['SELECT $1::int AS a', [1]], ['']]) {
-    const shape = async () => [await db.pool.query(...args)].flat().map(({ command, rowCount, rows }) => ({ command, rowCount, rows }));
+    const shape = async () =>
+      [await db.pool.query(...args)]
+        .flat()
+        .map(({ command, rowCount, rows }) => ({ command, rowCount, rows }));
     expect(await run(shape)).toEqual(await shape());
   }
   const bad = () => db.pool.query('SELECT nope FROM items');
-  expect(await failureOf(run(bad))).toMatchObject({ code: '42703', position: (await failureOf(bad())).position });
+  expect(await failureOf(run(bad))).toMatchObject({
+    code: '42703',
+    position: (await failureOf(bad())).position,
+  });
 });
 
 test('a named first statement that fails to parse is not taken as prepared', async () => {
   const pool = db.newPool({ max: 1 });
-  await expect(run(() => pool.query({ name: 'n', text: 'SELECT nope' }))).rejects.toMatchObject({ code: '42703' });
+  await expect(run(() => pool.query({ name: 'n', text: 'SELECT nope' }))).rejects.toMatchObject({
+    code: '42703',
+  });
   expect((await run(() => pool.query({ name: 'n', text: 'SELECT 1 AS a' }))).rows).toEqual([{ a: 1 }]);
 });
 
 test('a first statement that pg itself rejects leaves the transaction usable', async () => {
   const circular = {};
   circular.self = circular;
-  for (const [id, values] of [[1, 'not an array'], [2, [circular]]]) {
+  for (const [id, values] of [
+    [1, 'not an array'],
+    [2, [circular]],
+  ]) {
     await run(async () => {
       await expect(db.pool.query(INSERT, values)).rejects.toThrow(/array|circular/);
       await db.insert(id);
@@ -133,7 +153,8 @@ test('ten clients taken in turn share one connection and one transaction', async
 test('callbacks run in the context of whoever passed them, and pool events in none', async () => {
   const pool = db.newPool({ max: 1 });
   const inEvents = [];
-  for (const event of ['connect', 'acquire', 'release']) pool.on(event, () => inEvents.push(Transaction.current));
+  for (const event of ['connect', 'acquire', 'release'])
+    pool.on(event, () => inEvents.push(Transaction.current));
   const seen = () => new Promise((resolve) => pool.query('SELECT 1', () => resolve(Transaction.current)));
   const inside = () => run(async () => expect(await seen()).toBe(Transaction.current));
   const [, outside] = await Promise.all([inside(), seen(), inside()]);
@@ -192,7 +213,9 @@ describe('a client taken before the scope', () => {
     const client = await db.pool.connect();
     const refused = { code: 'CONNECTION_UNAVAILABLE' };
     await expect(run(() => db.insert(1).then(() => db.insert(2, client)))).rejects.toMatchObject(refused);
-    await expect(run(() => db.insert(3, client).then(() => run(() => db.insert(4, client), { option: 'RequiresNew' })))).rejects.toMatchObject(refused);
+    await expect(
+      run(() => db.insert(3, client).then(() => run(() => db.insert(4, client), { option: 'RequiresNew' }))),
+    ).rejects.toMatchObject(refused);
     await client.query('BEGIN');
     await expect(run(() => db.insert(5, client))).rejects.toMatchObject(refused);
     await client.query('COMMIT');
@@ -205,27 +228,12 @@ test('a client taken inside the scope is refused after it, and in other scopes',
   const client = await run(async () => {
     const client = await db.pool.connect();
     await db.insert(1, client);
-    await expect(run(() => db.insert(2, client), { option: 'Suppress' })).rejects.toMatchObject({ code: 'CONNECTION_UNAVAILABLE' });
+    await expect(run(() => db.insert(2, client), { option: 'Suppress' })).rejects.toMatchObject({
+      code: 'CONNECTION_UNAVAILABLE',
+    });
     return client;
   });
   await expect(db.insert(3, client)).rejects.toMatchObject({ code: 'SCOPE_ENDED' });
   await expect(run(() => db.insert(4, client))).rejects.toMatchObject({ code: 'CONNECTION_UNAVAILABLE' });
   expect(await db.stored()).toEqual([1]);
-});
-
-test('work that outlives its scope is refused, with the scope’s name and the ways out', async () => {
-  const { open, opened } = gate();
-  let sibling, timer;
-  await expect(async () => {
-    await using _scope = new TransactionScope({ name: 'checkout' });
-    await db.insert(1);
-    sibling = opened.then(() => db.insert(2));
-    timer = new Promise((resolve) => setTimeout(() => resolve(opened.then(() => db.insert(3)))));
-    await Promise.all([sibling, Promise.reject(new Error('boom'))]);
-  }).rejects.toThrow('boom');
-  open();
-  for (const error of await Promise.all([sibling, timer].map(failureOf))) {
-    expect(error.message).toMatch(/"checkout".*Suppress or RequiresNew/);
-  }
-  expect(await db.stored()).toEqual([]);
 });

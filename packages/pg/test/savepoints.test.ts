@@ -1,36 +1,29 @@
 import { TransactionAbortedError, TransactionScope } from 'transaction-scope';
-import { failureOf, sleep, useDatabase } from './fixture';
+import { failureOf } from '../../sql/test/contract';
+import { useDatabase } from './fixture';
 
 const db = useDatabase();
+const { own } = db;
 const { run } = TransactionScope;
 const nested = (work, options = {}) => run(work, { option: 'Nested', ...options });
 const fail = () => Promise.reject(new Error('boom'));
 
-/** A data layer's own transaction. */
-async function own(work, [begin, commit, rollback] = ['BEGIN', 'COMMIT', 'ROLLBACK']) {
-  const client = await db.pool.connect();
-  try {
-    await client.query(begin);
-    await work(client);
-    await client.query(commit);
-  } catch (error) {
-    await client.query(rollback);
-    throw error;
-  } finally {
-    client.release();
-  }
-}
-
 test.each([
   ['BEGIN', 'COMMIT', 'ROLLBACK'],
   ['start transaction;', 'end work', 'Abort'],
-  ['/* a /* b */ */ Begin Isolation Level Read Committed, Read Write', '-- c\ncommit and no chain;', ';rollback\ttransaction'],
+  [
+    '/* a /* b */ */ Begin Isolation Level Read Committed, Read Write',
+    '-- c\ncommit and no chain;',
+    ';rollback\ttransaction',
+  ],
 ])('a data layer’s %j, %j and %j become a savepoint', async (...spelling) => {
   for (const complete of [false, true]) {
     {
       await using scope = new TransactionScope();
       await own((client) => db.insert(1, client), spelling);
-      await expect(own((client) => db.insert(2, client).then(() => db.insert(2, client)), spelling)).rejects.toMatchObject({ code: '23505' });
+      await expect(
+        own((client) => db.insert(2, client).then(() => db.insert(2, client)), spelling),
+      ).rejects.toMatchObject({ code: '23505' });
       await db.insert(3);
       if (complete) scope.complete();
     }
@@ -39,10 +32,21 @@ test.each([
 });
 
 test('a data layer’s own savepoints work', async () => {
-  const steps = ['SAVEPOINT a', 1, 'ROLLBACK TO SAVEPOINT "a"', 2, 'SAVEPOINT b', 3, 'RELEASE A', 'SAVEPOINT c', 4];
+  const steps = [
+    'SAVEPOINT a',
+    1,
+    'ROLLBACK TO SAVEPOINT "a"',
+    2,
+    'SAVEPOINT b',
+    3,
+    'RELEASE A',
+    'SAVEPOINT c',
+    4,
+  ];
   await run(() =>
     own(async (client) => {
-      for (const step of steps) await (typeof step === 'string' ? client.query(step) : db.insert(step, client));
+      for (const step of steps)
+        await (typeof step === 'string' ? client.query(step) : db.insert(step, client));
     }),
   );
   expect(await db.stored()).toEqual([2, 3, 4]);
@@ -51,7 +55,9 @@ test('a data layer’s own savepoints work', async () => {
 test('its COMMIT after a swallowed error is not reported as a commit', async () => {
   await run(async () => {
     await db.insert(1);
-    await expect(own((client) => db.insert(2, client).then(() => db.insert(1, client).catch(() => {})))).rejects.toThrow(TransactionAbortedError);
+    await expect(
+      own((client) => db.insert(2, client).then(() => db.insert(1, client).catch(() => {}))),
+    ).rejects.toThrow(TransactionAbortedError);
   });
   expect(await db.stored()).toEqual([1]);
 });
@@ -120,24 +126,13 @@ test('a failed Nested scope leaves the outer transaction usable, at any depth', 
       await db.insert(2);
     });
     await failureOf(nested(() => nested(() => db.insert(3)).then(() => db.insert(2))));
-    await expect(nested(() => db.insert(4).then(() => db.insert(2).catch(() => {})))).rejects.toThrow(TransactionAbortedError);
-    await expect(nested(() => db.pool.query('SELECT pg_sleep(20)'), { timeout: 50 })).rejects.toMatchObject({ code: 'TRANSACTION_TIMEOUT' });
+    await expect(nested(() => db.insert(4).then(() => db.insert(2).catch(() => {})))).rejects.toThrow(
+      TransactionAbortedError,
+    );
+    await expect(nested(() => db.pool.query('SELECT pg_sleep(20)'), { timeout: 50 })).rejects.toMatchObject({
+      code: 'TRANSACTION_TIMEOUT',
+    });
     await db.insert(5);
   });
   expect(await db.stored()).toEqual([2, 5]);
-});
-
-test.each([
-  ['Nested scopes', nested],
-  ['own transactions', own],
-])('%s side by side, and a sibling’s write, are ordered', async (_, open) => {
-  const write = (id, then) => open((client) => db.insert(id, client).then(() => db.insert(id + 10, client)).then(then));
-  await run(() => Promise.allSettled([write(1, fail), write(2), write(3, fail), sleep(1).then(() => db.insert(4))]));
-  expect(await db.stored()).toEqual([2, 4, 12]);
-});
-
-test('an outside write awaited inside a savepoint runs, and is never silently undone', async () => {
-  await run(() => own(() => db.insert(1)));
-  await expect(run(() => own(() => db.insert(2).then(fail)).catch(() => {}))).rejects.toThrow(/not its own/);
-  expect(await db.stored()).toEqual([1]);
 });

@@ -42,6 +42,7 @@ export interface Statement<C extends Connection> {
 
 /** What a statement of the data layer's own asks of the transaction. */
 export type Control =
-  | { kind: 'begin' | 'set'; modes: Modes }
+  | { kind: 'begin'; modes: Modes; /** Whether the server counts a second BEGIN. */ nests?: boolean }
+  | { kind: 'set'; modes: Modes }
   | { kind: 'commit' | 'rollback' }
   | { kind: 'savepoint' | 'release' | 'rollbackTo'; name: string };

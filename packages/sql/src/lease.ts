@@ -3,10 +3,13 @@ import { currentContext } from '../../core/src/context';
 import { stateOf } from '../../core/src/transaction';
 import type { Connection, Control, Statement } from './connection';
 import { Level } from './savepoint-stack';
-import { abort, type Database, type Session } from './session';
+import { abort } from './outcome';
+import type { Database, Session } from './session';
 
 /** A statement from elsewhere may well come from inside the ORM's callback, which then waits for it. */
 const PATIENCE_MS = 250;
+
+const anonymousLeases = new WeakMap<object, Lease<Connection>>();
 
 interface Mark {
   readonly level: Level;
@@ -35,6 +38,14 @@ export class Lease<C extends Connection> {
     this.#anonymous = anonymous;
   }
 
+  /** The lease for statements that are sent straight to a pool. */
+  static anonymous<C extends Connection>(database: Database<C>, transaction: Transaction): Lease<C> {
+    const session = transaction.enlist(database);
+    let lease = anonymousLeases.get(session) as Lease<C> | undefined;
+    if (!lease) anonymousLeases.set(session, (lease = new Lease(database, session.transaction, true)));
+    return lease;
+  }
+
   /** Throws if the statement cannot run here. */
   execute(statement: Statement<C>): void {
     const scopes = this.#scopeLevels();
@@ -48,27 +59,36 @@ export class Lease<C extends Connection> {
     this.#expectsRollback = false;
     switch (control.kind) {
       case 'begin':
-        // As on the server, a second BEGIN does not nest.
-        if (this.#marks.some((mark) => mark.name === undefined)) return;
+        if (!control.nests && this.#lastBegin() >= 0) return;
         return this.#open(scopes, undefined, (connection) => connection.applyModes(control.modes));
       case 'set':
-        return this.session.step(this.#withMarks(scopes), (connection) => connection.applyModes(control.modes), true);
+        return this.session.step(
+          this.#withMarks(scopes),
+          (connection) => connection.applyModes(control.modes),
+          true,
+        );
       case 'savepoint':
         return this.#open(scopes, control.name, () => {});
       case 'release':
         return this.#keep(scopes, this.#find(control.name));
       case 'rollbackTo':
-        await Promise.all([this.#undo(scopes, this.#find(control.name)), this.#open(scopes, control.name, () => {})]);
+        await Promise.all([
+          this.#undo(scopes, this.#find(control.name)),
+          this.#open(scopes, control.name, () => {}),
+        ]);
         return;
       case 'commit':
-        return this.#keep(scopes, 0).catch((error: unknown) => {
+        return this.#keep(scopes, Math.max(this.#lastBegin(), 0)).catch((error: unknown) => {
           this.#expectsRollback = true;
           throw error;
         });
       case 'rollback':
-        if (this.#marks.length > 0) return this.#undo(scopes, 0);
+        if (this.#lastBegin() >= 0) return this.#undo(scopes, this.#firstBegin());
         if (expectedRollback) return;
-        return abort(this.session.transaction, new TransactionAbortedError('ROLLBACK was sent with no BEGIN of its own'));
+        return abort(
+          this.session.transaction,
+          new TransactionAbortedError('ROLLBACK was sent with no BEGIN of its own'),
+        );
     }
   }
 
@@ -76,11 +96,19 @@ export class Lease<C extends Connection> {
   close(): void {
     this.#closed = true;
     // Savepoints made with no BEGIN are plain parts of the transaction.
-    const begin = this.#marks.findIndex((mark) => mark.name === undefined);
+    const begin = this.#firstBegin();
     if (this.#marks.length === 0 || !this.#isActive()) return;
     const scopes = this.#takenIn.status === 'Active' ? this.session.levelsOf(this.#takenIn) : [];
     if (begin >= 0) this.#undo(scopes, begin).catch(() => {});
     this.#keep(scopes, 0).catch((error: unknown) => abort(this.session.transaction, error));
+  }
+
+  #firstBegin(): number {
+    return this.#marks.findIndex((mark) => mark.name === undefined);
+  }
+
+  #lastBegin(): number {
+    return this.#marks.map((mark) => mark.name).lastIndexOf(undefined);
   }
 
   #isActive(): boolean {
@@ -98,11 +126,21 @@ export class Lease<C extends Connection> {
     const transaction = context ? context.use() : this.#takenIn;
     const root = stateOf(this.session.transaction);
     if (!transaction || stateOf(transaction).root !== root || this.#closed) {
-      const why = this.#closed ? 'has been released' : root.status === 'Active' ? 'belongs to another transaction' : 'belongs to a scope that has ended';
-      throw new InvalidOperationError('CONNECTION_UNAVAILABLE', `This connection ${why}. Take a connection in the scope that uses it.`);
+      const why = this.#closed
+        ? 'has been released'
+        : root.status === 'Active'
+          ? 'belongs to another transaction'
+          : 'belongs to a scope that has ended';
+      throw new InvalidOperationError(
+        'CONNECTION_UNAVAILABLE',
+        `This connection ${why}. Take a connection in the scope that uses it.`,
+      );
     }
     if (!context && root.status !== 'Active') {
-      throw new InvalidOperationError('SCOPE_ENDED', 'This connection belongs to a scope that has ended. Take a new one.');
+      throw new InvalidOperationError(
+        'SCOPE_ENDED',
+        'This connection belongs to a scope that has ended. Take a new one.',
+      );
     }
     transaction.enlist(this.#database);
     return this.session.levelsOf(transaction);
@@ -114,11 +152,19 @@ export class Lease<C extends Connection> {
 
   #find(name: string): number {
     const at = this.#marks.map((mark) => mark.name).lastIndexOf(name);
-    if (at < 0) throw new InvalidOperationError('STATEMENT_REFUSED', `This connection has made no savepoint "${name}".`);
+    if (at < 0)
+      throw new InvalidOperationError(
+        'STATEMENT_REFUSED',
+        `This connection has made no savepoint "${name}".`,
+      );
     return at;
   }
 
-  async #open(scopes: readonly Level[], name: string | undefined, then: (connection: C) => unknown): Promise<void> {
+  async #open(
+    scopes: readonly Level[],
+    name: string | undefined,
+    then: (connection: C) => unknown,
+  ): Promise<void> {
     const mark = { name, level: new Level(this.#anonymous ? 0 : PATIENCE_MS) };
     this.#marks.push(mark);
     try {

@@ -2,6 +2,7 @@ import type { Resource, ResourceManager, Savepoint, Transaction } from '../../co
 import { TransactionAbortedError } from '../../core/src';
 import { stateOf } from '../../core/src/transaction';
 import type { Connection, Statement } from './connection';
+import { abort } from './outcome';
 import { Level, SavepointStack } from './savepoint-stack';
 import { StarvationGuard } from './starvation';
 import { StatementQueue } from './statement-queue';
@@ -34,17 +35,17 @@ export class Database<C extends Connection> implements ResourceManager<Session<C
 export class Session<C extends Connection> implements Resource {
   readonly transaction: Transaction;
   retryable = false;
-  readonly #database: Database<C>;
   readonly #savepoints = new SavepointStack();
   readonly #queue = new StatementQueue<C>(this.#savepoints);
   #nested: WeakMap<Transaction, readonly Level[]> | undefined;
+  #source: { readonly connect: Connect<C>; readonly starvation: StarvationGuard };
   #connection: C | undefined;
   #connecting = false;
   #ended: Error | undefined;
   #interruption: NodeJS.Timeout | undefined;
 
   constructor(database: Database<C>, transaction: Transaction) {
-    this.#database = database;
+    this.#source = database;
     this.transaction = transaction;
   }
 
@@ -61,25 +62,33 @@ export class Session<C extends Connection> implements Resource {
   execute(statement: Statement<C>, owners: readonly Level[], internal = false): void {
     if (this.#ended) return process.nextTick(() => statement.settle(this.#ended));
     this.#queue.add({ statement, owners, internal });
-    this.connect(this.#database.connect);
+    this.connect(this.#source.connect);
   }
 
   /** Queues a step of our own. With `asWork`, it counts as a statement of `owners`. */
   step(owners: readonly Level[], action: (connection: C) => unknown, asWork = false): Promise<void> {
     return new Promise((resolve, reject) => {
       const statement: Statement<C> = {
-        run: (connection, done) => void Promise.resolve(connection).then(action).then(() => done(), done),
+        run: (connection, done) =>
+          void Promise.resolve(connection)
+            .then(action)
+            .then(() => done(), done),
         settle: (error) => (error ? reject(error) : resolve()),
       };
       this.execute(statement, owners, !asWork);
     });
   }
 
+  /** Where several pools share a database, names the one to take the connection from, unless it is taken. */
+  preferSource(connect: Connect<C>, starvation: StarvationGuard): void {
+    if (!this.#connecting) this.#source = { connect, starvation };
+  }
+
   /** Starts to take the connection, unless that has begun already. */
   connect(connect: Connect<C>): boolean {
     if (this.#connecting) return false;
     this.#connecting = true;
-    const { starvation } = this.#database;
+    const { starvation } = this.#source;
     const giveBack = (connection: C): void => connection.release(false);
     starvation.watch(stateOf(this.transaction).enclosing, connect(this.transaction), giveBack).then(
       (connection) => {
@@ -127,7 +136,10 @@ export class Session<C extends Connection> implements Resource {
         this.#savepoints.check(connection, level);
       } catch (cause) {
         await this.#undo(connection, level);
-        throw new TransactionAbortedError('The work was rolled back, because one of its statements had failed.', { cause });
+        throw new TransactionAbortedError(
+          'The work was rolled back, because one of its statements had failed.',
+          { cause },
+        );
       }
       await this.#savepoints.release(connection, level);
     });
@@ -158,12 +170,14 @@ export class Session<C extends Connection> implements Resource {
 
   #checkFinished(): void {
     if (this.#connection?.failure) throw this.#connection.failure;
-    if (!this.#savepoints.isEmpty) throw new Error('a BEGIN or SAVEPOINT inside it was never committed or rolled back');
+    if (!this.#savepoints.isEmpty)
+      throw new Error('a BEGIN or SAVEPOINT inside it was never committed or rolled back');
   }
 
   async hasWritten(): Promise<boolean> {
     let written = false;
-    if (this.#connection) await this.step(NO_LEVELS, async (connection) => (written = await connection.hasWritten()));
+    if (this.#connection)
+      await this.step(NO_LEVELS, async (connection) => (written = await connection.hasWritten()));
     return written;
   }
 
@@ -198,7 +212,7 @@ export class Session<C extends Connection> implements Resource {
 
   /** Looks through the wrappers that ORMs and our own errors put around the driver's. */
   #noteConflict(error: unknown): void {
-    for (const seen = new Set<unknown>(); error && !seen.has(error); ) {
+    for (const seen = new Set<unknown>(); error && !seen.has(error);) {
       seen.add(error);
       if (this.#connection?.isConflict(error)) this.retryable = true;
       const wrapper = error as { cause?: unknown; driverError?: unknown };
@@ -210,12 +224,7 @@ export class Session<C extends Connection> implements Resource {
     clearTimeout(this.#interruption);
     const connection = this.#connection;
     this.#connection = undefined;
-    this.#database.starvation.holders.delete(this.transaction);
+    this.#source.starvation.holders.delete(this.transaction);
     connection?.release(broken);
   }
-}
-
-/** Aborts because of something that happened to the connection, unless the outcome is being decided already. */
-export function abort(transaction: Transaction, cause: unknown): void {
-  transaction.rollback(cause).catch(() => {});
 }

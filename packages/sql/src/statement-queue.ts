@@ -155,7 +155,9 @@ export class StatementQueue<C extends Connection> {
 
   #unstall(job: Job<C>, idleFor: number): void {
     if (this.#draining || job === this.#leftOpen) {
-      job.statement.close?.(new InvalidOperationError('SCOPE_ENDED', 'The cursor or stream was still open when its scope ended.'));
+      job.statement.close?.(
+        new InvalidOperationError('SCOPE_ENDED', 'The cursor or stream was still open when its scope ended.'),
+      );
     } else if (idleFor >= STALL_LIMIT_MS) {
       const message =
         "The transaction's one connection is held by an open cursor or stream. Finish or close it first, or read in pages.";

@@ -29,7 +29,9 @@ function copyBinaries(to: string): void {
     filter: (source) => !fs.lstatSync(source).isSymbolicLink(),
   });
   const list = path.join(to, 'native/pg-symlinks.json');
-  const links = fs.existsSync(list) ? (JSON.parse(fs.readFileSync(list, 'utf8')) as { source: string; target: string }[]) : [];
+  const links = fs.existsSync(list)
+    ? (JSON.parse(fs.readFileSync(list, 'utf8')) as { source: string; target: string }[])
+    : [];
   for (const { source, target } of links) fs.symlinkSync(path.join(to, source), path.join(to, target));
 }
 
@@ -46,10 +48,20 @@ export async function startPostgresServer(): Promise<PostgresServer> {
   }
   const options = { ...user, cwd: home, env: { ...process.env, LC_ALL: 'C' } };
   const binary = (name: string): string => path.join(home, 'native/bin', name);
-  execFileSync(binary('initdb'), ['-D', 'data', '-U', 'postgres', '-A', 'trust', '-E', 'UTF8', '--no-sync'], options);
+  execFileSync(
+    binary('initdb'),
+    ['-D', 'data', '-U', 'postgres', '-A', 'trust', '-E', 'UTF8', '--no-sync'],
+    options,
+  );
 
   const port = await freePort();
-  const settings = ['listen_addresses=127.0.0.1', `port=${port}`, 'unix_socket_directories=', 'fsync=off', 'deadlock_timeout=100ms'];
+  const settings = [
+    'listen_addresses=127.0.0.1',
+    `port=${port}`,
+    'unix_socket_directories=',
+    'fsync=off',
+    'deadlock_timeout=100ms',
+  ];
   const server = spawn(binary('postgres'), ['-D', 'data', ...settings.flatMap((it) => ['-c', it])], {
     ...options,
     stdio: ['ignore', 'ignore', 'pipe'],

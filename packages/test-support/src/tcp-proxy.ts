@@ -8,7 +8,7 @@ export interface Proxy extends AsyncDisposable {
   /** Changes what a client sends. */
   rewrite?: (chunk: Buffer) => Buffer;
   /** Cuts the connection in place of the reply to a request with this text. */
-  cutAfter?: string;
+  cutAfter?: string | Buffer;
 }
 
 export async function startProxy(target: string): Promise<Proxy> {

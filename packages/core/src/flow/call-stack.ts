@@ -1,11 +1,17 @@
-type Site = NodeJS.CallSite & { getEnclosingLineNumber(): number | null; getEnclosingColumnNumber(): number | null };
+type Site = NodeJS.CallSite & {
+  getEnclosingLineNumber(): number | null;
+  getEnclosingColumnNumber(): number | null;
+};
 
 const USUAL_DEPTH = 64;
 const RESUMERS = new Set<string | null>(['next', 'return', 'throw']);
 const keepSites = (_error: Error, sites: NodeJS.CallSite[]): NodeJS.CallSite[] => sites;
 
 function capture(above: object, limit: number): Site[] {
-  const previous = { prepare: Reflect.get(Error, 'prepareStackTrace') as unknown, limit: Error.stackTraceLimit };
+  const previous = {
+    prepare: Reflect.get(Error, 'prepareStackTrace') as unknown,
+    limit: Error.stackTraceLimit,
+  };
   try {
     Error.prepareStackTrace = keepSites;
     Error.stackTraceLimit = limit;

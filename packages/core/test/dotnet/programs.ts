@@ -20,21 +20,46 @@ export function generatePrograms() {
       }),
       try: () => ({ body: inner() }),
       spawn: () => ({ body: inner() }),
-      scope: () => ({ option: pick('Required', 'Required', 'Required', 'RequiresNew', 'Suppress'), complete: below(7) > 0, body: inner() }),
+      scope: () => ({
+        option: pick('Required', 'Required', 'Required', 'RequiresNew', 'Suppress'),
+        complete: below(7) > 0,
+        body: inner(),
+      }),
       committable: () => ({ complete: below(5) > 0, body: inner() }),
       clone: () => ({ blocks: below(3) > 0, complete: below(6) > 0, body: inner() }),
     };
     return Array.from({ length: 1 + below(3) }, () => {
       const op =
         depth === 0 || below(3) === 0
-          ? pick('yield', 'yield', 'enlist', 'enlist', 'enlist', 'enlist', 'enlist', pick('throw', 'rollback'))
-          : pick('scope', 'scope', 'scope', 'try', 'spawn', 'spawn', 'committable', early ? 'scope' : 'clone');
+          ? pick(
+              'yield',
+              'yield',
+              'enlist',
+              'enlist',
+              'enlist',
+              'enlist',
+              'enlist',
+              pick('throw', 'rollback'),
+            )
+          : pick(
+              'scope',
+              'scope',
+              'scope',
+              'try',
+              'spawn',
+              'spawn',
+              'committable',
+              early ? 'scope' : 'clone',
+            );
       return { op, ...steps[op]() };
     });
   }
 
   return Array.from({ length: COUNT }, (_, i) => {
     const early = i % 3 === 0;
-    return { early, body: [{ op: 'scope', option: 'Required', complete: below(10) > 0, body: body(1 + below(3), early) }] };
+    return {
+      early,
+      body: [{ op: 'scope', option: 'Required', complete: below(10) > 0, body: body(1 + below(3), early) }],
+    };
   });
 }

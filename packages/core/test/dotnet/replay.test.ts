@@ -16,7 +16,8 @@ async function expectSame(selected, translate = (trace) => trace) {
 
 test('every program has a recording', () => expect(recording).toHaveLength(programs.length));
 
-test('programs see the same transactions, notifications, outcomes and errors as on .NET', () => expectSame(programs.filter((it) => !departs(it))));
+test('programs see the same transactions, notifications, outcomes and errors as on .NET', () =>
+  expectSame(programs.filter((it) => !departs(it))));
 
 test('departure: using an aborted transaction is TransactionAbortedError, not a bare TransactionException', () =>
   expectSame(programs.filter(departs), (trace) => trace.replaceAll('!state', '!aborted')));

@@ -1,14 +1,25 @@
 // The twin of recorder/Program.cs. Tasks take turns at gates, so both sides run in the same order.
 import { setImmediate as settle } from 'node:timers/promises';
-import { CommittableTransaction, Transaction, TransactionInDoubtError, TransactionScope } from 'transaction-scope';
+import {
+  CommittableTransaction,
+  Transaction,
+  TransactionInDoubtError,
+  TransactionScope,
+} from 'transaction-scope';
 
-const ERRORS = { TransactionAbortedError: 'aborted', TransactionInDoubtError: 'inDoubt', InvalidOperationError: 'invalid', Error: 'thrown' };
+const ERRORS = {
+  TransactionAbortedError: 'aborted',
+  TransactionInDoubtError: 'inDoubt',
+  InvalidOperationError: 'invalid',
+  Error: 'thrown',
+};
 
 export async function replay(program) {
   const tasks = [];
   const participants = [];
   const transactions = [];
-  const gate = (task) => new Promise((resolve) => Object.assign(task, { resume: resolve, turns: task.turns + 1 }));
+  const gate = (task) =>
+    new Promise((resolve) => Object.assign(task, { resume: resolve, turns: task.turns + 1 }));
   const failed = (task, error) => task.log.push(`!${ERRORS[error.name] ?? error}`);
 
   function see(task) {

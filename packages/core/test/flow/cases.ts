@@ -89,7 +89,10 @@ cases['requests on a keep-alive socket start outside any scope'] = async () => {
   await events.once(server.listen(0, '127.0.0.1'), 'listening');
   const agent = new http.Agent({ keepAlive: true, maxSockets: 1 });
   while (entries.length < 3) {
-    const [response] = await events.once(http.get({ host: '127.0.0.1', port: server.address().port, agent }), 'response');
+    const [response] = await events.once(
+      http.get({ host: '127.0.0.1', port: server.address().port, agent }),
+      'response',
+    );
     await response.toArray();
   }
   process.emit('requests done');
@@ -100,7 +103,8 @@ cases['requests on a keep-alive socket start outside any scope'] = async () => {
 };
 
 cases['scopes stay apart once the code is optimised'] = async () => {
-  for (let round = 0; round < 100; round++) distinct(await Promise.all(Array.from({ length: 100 }, () => hold())));
+  for (let round = 0; round < 100; round++)
+    distinct(await Promise.all(Array.from({ length: 100 }, () => hold())));
 };
 
 cases['hooks are on only while an await using scope is open'] = async () => {
@@ -110,9 +114,12 @@ cases['hooks are on only while an await using scope is open'] = async () => {
 };
 
 cases['synchronous using is refused'] = async () => {
-  assert.throws(() => {
-    using _scope = new TransactionScope();
-  }, lost(/await using/));
+  assert.throws(
+    () => {
+      using _scope = new TransactionScope();
+    },
+    lost(/await using/),
+  );
   assert.equal(now(), undefined);
 };
 
@@ -122,11 +129,18 @@ cases['a scope from an async factory is refused'] = async () => {
     if (waits) await pause();
     return wrap(scope);
   }
-  for (const waits of [false, true]) await assert.rejects(factory((scope) => scope, waits), lost(/async function/));
-  await assert.rejects(async () => {
-    await using _scope = (await factory((scope) => ({ scope }), true)).scope;
-    assert.fail('the block ran');
-  }, lost(/left open/));
+  for (const waits of [false, true])
+    await assert.rejects(
+      factory((scope) => scope, waits),
+      lost(/async function/),
+    );
+  await assert.rejects(
+    async () => {
+      await using _scope = (await factory((scope) => ({ scope }), true)).scope;
+      assert.fail('the block ran');
+    },
+    lost(/left open/),
+  );
 };
 
 cases['a scope that is never disposed aborts and lets go'] = async () => {
@@ -138,7 +152,10 @@ cases['a scope that is never disposed aborts and lets go'] = async () => {
   })();
   await new Promise((resolve) => setImmediate(() => resolve(leave())));
   await pause();
-  assert.deepEqual(left.map((it) => it.status), ['Aborted', 'Aborted']);
+  assert.deepEqual(
+    left.map((it) => it.status),
+    ['Aborted', 'Aborted'],
+  );
 };
 
 cases['a scope whose function can never resume is let go once collected'] = async () => {
@@ -212,11 +229,13 @@ async function interpret({ form, option, body }, outer, created) {
     created.add(now());
     return now();
   };
-  if (form === 'run') return TransactionScope.run(() => interpret({ form: 'call', body }, entered(), created), { option });
+  if (form === 'run')
+    return TransactionScope.run(() => interpret({ form: 'call', body }, entered(), created), { option });
   for (const _round of form === 'twice' ? [1, 2] : [1]) {
     {
       const create = () => new TransactionScope(option);
-      await using scope = form === 'call' ? null : form === 'factory' ? create() : new TransactionScope(option);
+      await using scope =
+        form === 'call' ? null : form === 'factory' ? create() : new TransactionScope(option);
       const expected = scope ? entered() : outer;
       const check = () => assert.equal(now(), expected);
       const started = [];

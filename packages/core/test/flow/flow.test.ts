@@ -9,7 +9,8 @@ import ts from 'typescript';
 const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'flow-'));
 const library = path.join(folder, 'node_modules/transaction-scope/index.js');
 const compilers = {
-  tsc: (code, target) => ts.transpileModule(code, { compilerOptions: { target, module: 'ESNext' } }).outputText,
+  tsc: (code, target) =>
+    ts.transpileModule(code, { compilerOptions: { target, module: 'ESNext' } }).outputText,
   esbuild: (code, target) => esbuild.transformSync(code, { loader: 'ts', target }).code,
   swc: (code, target) => swc.transformSync(code, { jsc: { parser: { syntax: 'typescript' }, target } }).code,
 };
@@ -17,12 +18,25 @@ const compilers = {
 function node(code, ...args) {
   const file = path.join(folder, 'program.mjs');
   fs.writeFileSync(file, code);
-  return execFileSync(process.execPath, ['--expose-gc', '--no-warnings', ...args, file], { encoding: 'utf8', timeout: 25_000 });
+  return execFileSync(process.execPath, ['--expose-gc', '--no-warnings', ...args, file], {
+    encoding: 'utf8',
+    timeout: 25_000,
+  });
 }
 
 beforeAll(() => {
-  esbuild.buildSync({ entryPoints: [path.join(__dirname, '../../src/index.ts')], bundle: true, platform: 'node', target: 'es2022', outfile: library });
-  fs.symlinkSync(path.dirname(require.resolve('fast-check/package.json')), path.join(folder, 'node_modules/fast-check'), 'junction');
+  esbuild.buildSync({
+    entryPoints: [path.join(__dirname, '../../src/index.ts')],
+    bundle: true,
+    platform: 'node',
+    target: 'es2022',
+    outfile: library,
+  });
+  fs.symlinkSync(
+    path.dirname(require.resolve('fast-check/package.json')),
+    path.join(folder, 'node_modules/fast-check'),
+    'junction',
+  );
 });
 afterAll(() => fs.rmSync(folder, { recursive: true }));
 
@@ -30,7 +44,10 @@ const source = fs.readFileSync(path.join(__dirname, 'cases.ts'), 'utf8');
 const names = [...source.matchAll(/^cases\['(.+)'\] =/gm)].map((match) => match[1]);
 const builds = Object.entries(compilers).map(([name, compile]) => [name, () => compile(source, 'es2022')]);
 if (parseInt(process.versions.node) >= 24) builds.push(['native syntax', () => source]);
-else process.stderr.write(`SKIPPED: native await using, which Node ${process.versions.node} lacks. .ci/run covers it.\n`);
+else
+  process.stderr.write(
+    `SKIPPED: native await using, which Node ${process.versions.node} lacks. .ci/run covers it.\n`,
+  );
 
 describe.each(builds)('under %s', (_, build) => {
   let results;
@@ -42,8 +59,10 @@ describe.each(builds)('under %s', (_, build) => {
 
 const IMPORT = "import { Transaction, TransactionScope } from 'transaction-scope';";
 
-test.each(Object.keys(compilers))('async functions that %s compiled to generators are refused, naming the fix', (name) => {
-  const program = `${IMPORT}
+test.each(Object.keys(compilers))(
+  'async functions that %s compiled to generators are refused, naming the fix',
+  (name) => {
+    const program = `${IMPORT}
     async function work() {
       await using scope = new TransactionScope();
       await null;
@@ -52,11 +71,15 @@ test.each(Object.keys(compilers))('async functions that %s compiled to generator
     }
     for (const running of [work(), work()]) running.catch((error) => console.log(error.code, /ES2017/.test(error.message)));
     console.log(Transaction.current);`;
-  expect(node(compilers[name](program, 'es2016'))).toBe('undefined\nSCOPE_LOST true\nSCOPE_LOST true\n');
-});
+    expect(node(compilers[name](program, 'es2016'))).toBe('undefined\nSCOPE_LOST true\nSCOPE_LOST true\n');
+  },
+);
 
 test.each([
-  ['promise hooks', "await TransactionScope.run(() => {}); (await import('node:v8')).promiseHooks.createHook = undefined"],
+  [
+    'promise hooks',
+    "await TransactionScope.run(() => {}); (await import('node:v8')).promiseHooks.createHook = undefined",
+  ],
   ['call sites', 'Error.captureStackTrace = () => {}'],
 ])('without %s the constructor throws, and run still works', (_, remove) => {
   const program = `${IMPORT} ${remove};

@@ -25,6 +25,10 @@ const results = {};
 for (const [name, body] of Object.entries(globalThis.harness.cases)) {
   const failure = await new Promise((resolve) => setImmediate(() => body().then(() => resolve(), resolve)));
   await new Promise(setImmediate);
-  results[name] = failure ? `${failure.stack}\n${failure.cause?.stack ?? ''}` : on ? 'hooks were left on' : 'ok';
+  results[name] = failure
+    ? `${failure.stack}\n${failure.cause?.stack ?? ''}`
+    : on
+      ? 'hooks were left on'
+      : 'ok';
 }
 console.log(JSON.stringify(results));

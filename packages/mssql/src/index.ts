@@ -1,0 +1,35 @@
+import type { Pool } from './driver';
+import { enlistPool, enlistPoolClass } from './routing';
+
+/** The part of `sql.ConnectionPool` that `enlist` asks for, so that these types do not need `@types/mssql`. */
+export interface MssqlPool {
+  request(): unknown;
+  transaction(): unknown;
+}
+
+/** The `mssql` module. */
+export interface MssqlModule {
+  readonly ConnectionPool: new (config: never) => MssqlPool;
+}
+
+/**
+ * Makes the pool take part in the ambient transaction. Changes it in place, and returns it.
+ * @example const pool = await enlist(new sql.ConnectionPool(config)).connect();
+ */
+export function enlist<P extends MssqlPool>(pool: P): P {
+  if (typeof (pool as Partial<MssqlPool> | undefined)?.transaction !== 'function')
+    throw new TypeError('enlist() needs a sql.ConnectionPool.');
+  enlistPool(pool as unknown as Pool);
+  return pool;
+}
+
+/**
+ * Makes every pool of the driver take part, including the global one and those that an ORM creates.
+ * @example autoEnlist(sql);
+ */
+export function autoEnlist(sql: MssqlModule): void {
+  if (typeof (sql as Partial<MssqlModule> | undefined)?.ConnectionPool !== 'function')
+    throw new TypeError('autoEnlist() needs the mssql module.');
+  // Never connected: it only leads to the driver's classes.
+  enlistPoolClass(new sql.ConnectionPool({ server: '' } as never) as unknown as Pool);
+}
