@@ -11,3 +11,12 @@ jobs:
         with:
           node-version: 20
       - run: bash .ci/run
+  containers:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-node@v4
+        with:
+          node-version: 22
+      - run: npm ci
+      - run: npm run test:containers

@@ -145,7 +145,10 @@ cases['a scope from an async factory is refused'] = async () => {
 
 cases['a scope that is never disposed aborts and lets go'] = async () => {
   const left = [];
-  const leave = () => left.push(new TransactionScope() && now());
+  const leave = () => {
+    new TransactionScope();
+    left.push(now());
+  };
   await (async () => {
     leave();
     await pause();

@@ -112,7 +112,7 @@ async function serve(
 
 /** The databases are `scope_a` and `scope_b`. */
 export async function startTdsServer(postgresUrl: string): Promise<TdsServer> {
-  const admin = new pg.Pool({ connectionString: postgresUrl, max: 1 });
+  const admin = new pg.Pool({ connectionString: postgresUrl, max: 1 }).on('error', () => {});
   await admin.query('CREATE SCHEMA scope_a; CREATE SCHEMA scope_b');
   const sockets = new Map<number, net.Socket>();
   const sessions: Promise<void>[] = [];
