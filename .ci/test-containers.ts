@@ -3,6 +3,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { MSSQLServerContainer } from '@testcontainers/mssqlserver';
 import { PostgreSqlContainer } from '@testcontainers/postgresql';
+import sql from 'mssql';
 
 async function main(): Promise<void> {
   await using postgres = await new PostgreSqlContainer('postgres:18').start();
@@ -11,10 +12,12 @@ async function main(): Promise<void> {
   )
     .acceptLicense()
     .start();
+  const admin = await new sql.ConnectionPool(mssql.getConnectionUri()).connect();
   for (const name of ['scope_a', 'scope_b']) {
-    await mssql.executeQuery(`CREATE DATABASE ${name}`);
-    await mssql.executeQuery(`ALTER DATABASE ${name} SET ALLOW_SNAPSHOT_ISOLATION ON`);
+    await admin.batch(`CREATE DATABASE ${name}`);
+    await admin.batch(`ALTER DATABASE ${name} SET ALLOW_SNAPSHOT_ISOLATION ON`);
   }
+  await admin.close();
   const login = `${mssql.getUsername()}:${encodeURIComponent(mssql.getPassword())}`;
   const env = {
     ...process.env,

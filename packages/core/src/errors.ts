@@ -15,6 +15,7 @@ export type TransactionErrorCode =
   | 'CONNECTION_UNAVAILABLE'
   | 'STATEMENT_REFUSED'
   | 'CALLBACK_FAILED'
+  | 'RECOVERY_WAITING'
   | 'UNSUPPORTED';
 
 /**

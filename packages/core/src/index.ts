@@ -15,7 +15,14 @@ export {
   TransactionScopeOption,
   TransactionStatus,
 } from './options';
-export type { Resource, ResourceManager, Savepoint, VolatileParticipant, Vote } from './resource-manager';
+export type {
+  Coordinator,
+  Resource,
+  ResourceManager,
+  Savepoint,
+  VolatileParticipant,
+  Vote,
+} from './resource-manager';
 export { CommittableTransaction, type DependentTransaction, Transaction } from './transaction';
 export { TransactionManager } from './transaction-manager';
 export { TransactionScope } from './transaction-scope';

@@ -109,7 +109,7 @@ export function checkTimeout(value: unknown, name: string): void {
     wrong(RangeError, name, 'a positive number of milliseconds, or Infinity', value);
 }
 
-function checkFields(fields: unknown, name: string, checks: Record<string, Check>): void {
+export function checkFields(fields: unknown, name: string, checks: Record<string, Check>): void {
   checkObject(fields, name);
   for (const key in fields) {
     if (!Object.hasOwn(checks, key)) {

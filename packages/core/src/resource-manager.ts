@@ -9,6 +9,14 @@ export interface ResourceManager<R extends Resource = Resource> {
   readonly name: string;
   /** Called once for each root transaction, at its first `enlist`. */
   open(transaction: Transaction): R;
+  /** Several writers can commit only if their managers all have the same one. */
+  readonly coordinator?: Coordinator | undefined;
+}
+
+/** Commits several resources as one. */
+export interface Coordinator {
+  /** Replaces each writer's own `commit`, and settles as `Resource.commit` does. */
+  commit(writers: ReadonlyMap<ResourceManager, Resource>, transaction: Transaction): Promise<void>;
 }
 
 /** Work that ends in one of two ways: a `Resource`'s, or a `Savepoint`'s. */

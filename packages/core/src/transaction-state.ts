@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { Context, runInContext } from './context';
-import { commitWithReaders, findDecider } from './commit-resources';
+import { planCommit } from './commit-resources';
 import { Deadline, signalError } from './deadline';
 import { afterOutcome, channels } from './diagnostics';
 import { Enlistment, type Outcome } from './enlistment';
@@ -183,12 +183,14 @@ export class TransactionState {
         if (flushing) await this.#unlessAborted(flushing);
       }
       const resources = this.#resources;
-      const decider =
-        resources && resources.size > 1 ? await this.#unlessAborted(findDecider(resources)) : undefined;
+      const commitAll =
+        resources && resources.size > 1
+          ? await this.#unlessAborted(planCommit(resources, this.transaction))
+          : undefined;
       if (this.#error) throw this.#error;
 
       this.#phase = 'deciding';
-      if (decider) await commitWithReaders(decider, resources!);
+      if (commitAll) await commitAll();
       else if (resources) await resources.values().next().value!.commit();
       else if (this.#savepoints) await this.#endSavepoints((savepoint) => savepoint.release());
       else if (alone) {

@@ -2,7 +2,7 @@ import { InvalidOperationError, type IsolationLevel, type Transaction } from '..
 import { runInContext } from '../../core/src/context';
 import type { Connection, Modes } from '../../sql/src/connection';
 import { abort, abortedBy, inDoubt } from '../../sql/src/outcome';
-import { lend, type Pool, type Request, type Tedious } from './driver';
+import { type Callback, lend, type Pool, type Request, type Tedious } from './driver';
 import { ISOLATION_SQL, LEVELS } from './transaction-control';
 
 const CONFLICTS = new Set<unknown>([1205, 3960]);
@@ -87,23 +87,41 @@ export class MssqlConnection implements Connection {
     if (this.#begun) return;
     this.#begun = true;
     const level = this.#transaction.isolationLevel ?? this.#usualLevel;
+    await this.#orLose(
+      this.#manage((done) => this.tedious.beginTransaction(done, '', LEVELS.indexOf(level) + 1)),
+    );
     // Begun twice, so that a stray COMMIT in a procedure or in dynamic SQL only lowers the count.
-    await this.#step(`${setIsolation(level)}; BEGIN TRANSACTION; BEGIN TRANSACTION`);
+    await this.#step('BEGIN TRANSACTION');
   }
 
-  async #batch(text: string): Promise<void> {
+  /** A transaction manager request. Unlike SQL text, every server answers it with the transaction's new state. */
+  #manage(request: (done: Callback) => void): Promise<void> {
+    return new Promise((resolve, reject) => request((error) => (error ? reject(error) : resolve())));
+  }
+
+  #batch(text: string): Promise<unknown> {
     const request = this.#pool.request();
-    request.stream = false;
+    request.stream = request.arrayRowMode = false;
     ownRequests.add(request);
     lend(request, this.#pool, this.tedious);
-    await request.batch(text);
+    return request.batch(text);
   }
 
-  async #step(text: string): Promise<void> {
-    await this.#batch(text).catch((error: Error) => {
+  #step(text: string): Promise<void> {
+    return this.#orLose(this.#batch(text));
+  }
+
+  async #orLose(step: Promise<unknown>): Promise<void> {
+    await step.catch((error: Error) => {
       this.#lose(error);
       throw error;
     });
+  }
+
+  /** Runs a statement of the library's own in the transaction, in the database of `pool`. */
+  async execute(text: string, pool: Pool): Promise<void> {
+    await this.enter(pool);
+    await this.#step(text).finally(() => this.leave(undefined));
   }
 
   async createSavepoint(name: string): Promise<void> {
@@ -135,17 +153,21 @@ export class MssqlConnection implements Connection {
   async commit(): Promise<void> {
     if (this.failure) throw abortedBy(this.failure);
     if (!this.#begun) return;
+    const { recordset } = (await this.#batch(
+      'IF @@TRANCOUNT = 2 COMMIT TRANSACTION; SELECT @@TRANCOUNT AS depth',
+    )) as { recordset: { depth: number }[] };
+    if (Number(recordset[0]?.depth) !== 1)
+      throw new Error('a procedure or dynamic SQL left its BEGIN and COMMIT unbalanced');
     try {
-      await this.#batch('IF @@TRANCOUNT = 2 COMMIT TRANSACTION; COMMIT TRANSACTION');
+      await this.#manage((done) => this.tedious.commitTransaction(done));
     } catch (cause) {
       const { code, class: severity } = cause as DriverError;
       throw code === 'EREQUEST' && severity! < FATAL_SEVERITY ? abortedBy(cause as Error) : inDoubt(cause);
     }
-    if (this.tedious.inTransaction) throw abortedBy(new Error('a procedure left a BEGIN TRANSACTION open'));
   }
 
   async rollback(): Promise<void> {
-    if (this.tedious.inTransaction) await this.#batch('ROLLBACK TRANSACTION');
+    if (this.tedious.inTransaction) await this.#manage((done) => this.tedious.rollbackTransaction(done));
   }
 
   /** An attention travels on the connection itself, so it cannot reach a later statement. */

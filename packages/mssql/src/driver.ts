@@ -9,6 +9,9 @@ export interface Tedious extends EventEmitter {
   inTransaction: boolean;
   closed: boolean;
   config: { options: { connectionIsolationLevel: number } };
+  beginTransaction(done: Callback, name: string, isolationLevel: number): void;
+  commitTransaction(done: Callback): void;
+  rollbackTransaction(done: Callback): void;
   cancel(): void;
   close(): void;
 }
@@ -40,6 +43,7 @@ export interface Parent {
 
 export interface Request extends EventEmitter, Parent {
   stream: boolean | null;
+  arrayRowMode: boolean | null;
   canceled: boolean;
   batch(text: string): Promise<unknown>;
   resume(): void;

@@ -13,7 +13,6 @@ export function useSqlServer(prepare = enlist) {
     standIn: undefined,
     pool: undefined,
     observer: undefined,
-    commitText: Buffer.from('COMMIT TRANSACTION', 'utf16le'),
     duplicate: { number: 2627 },
     lacks(ability) {
       const lacks = missing.includes(ability) || (ability === 'injection' && Boolean(process.env.MSSQL_URL));

@@ -138,7 +138,7 @@ describe.each(
     i + 1,
   ]),
 )('%s', (isolationLevel, number) => {
-  needing(isolationLevel)('applies, and is restored afterwards', async () => {
+  test('applies, and is restored afterwards', async () => {
     const pool = await db.openPool({ max: 1 });
     const text =
       'SELECT transaction_isolation_level AS n FROM sys.dm_exec_sessions WHERE session_id = @@SPID';

@@ -42,6 +42,7 @@ export class PgConnection implements Connection {
   readonly #stopObserving: () => void;
   #begun = false;
   #ending = false;
+  #prepared = false;
   #cancelled = false;
   #lost: Error | undefined;
 
@@ -168,7 +169,7 @@ export class PgConnection implements Connection {
 
   async commit(): Promise<void> {
     if (this.#lost) throw abortedBy(this.#lost);
-    if (!this.#begun) return;
+    if (!this.#begun || this.#prepared) return;
     this.#ending = true;
     let result: Result;
     try {
@@ -182,9 +183,22 @@ export class PgConnection implements Connection {
     if (result.command !== 'COMMIT') throw abortedBy(this.failure ?? new Error('the server rolled it back'));
   }
 
+  /** Runs a statement of the library's own in the transaction. */
+  async execute(text: string): Promise<void> {
+    await this.#query(text);
+  }
+
+  /** Hands the transaction to the server. From then on `commit` and `rollback` have nothing to do. */
+  async prepare(id: string): Promise<void> {
+    this.#ending = true;
+    const { command } = await this.#query(`PREPARE TRANSACTION '${id}'`);
+    if (command !== 'PREPARE') throw this.failure ?? new Error('the server rolled it back');
+    this.#prepared = true;
+  }
+
   async rollback(): Promise<void> {
     this.#ending = true;
-    if (this.#begun) await this.#query('ROLLBACK');
+    if (this.#begun && !this.#prepared) await this.#query('ROLLBACK');
   }
 
   cancel(): Promise<void> {

@@ -10,13 +10,17 @@ import { checkPool, type Client, clientsOf, interceptPool, type Pool } from './d
 import { createHandle } from './handle';
 import { isSubmittable, query, withCallback } from './query';
 
-const entryPoints = new WeakMap<Pool, Record<'query' | 'connect', Method>>();
+const entryPoints = new WeakMap<
+  Pool,
+  Record<'query' | 'connect', Method> & { database: Database<PgConnection> }
+>();
 /** The clients of enlisted pools, and whether each is checked out. */
 const checkedOut = new WeakMap<Client, boolean>();
 let poolCount = 0;
 /** The pool whose own method is calling the driver's right now. */
 let delegating: Pool | undefined;
 
+export const databaseOf = (pool: Pool): Database<PgConnection> => entryPoints.get(pool)!.database;
 export const isPooled = (client: Client): boolean => checkedOut.has(client);
 
 const outside = <T>(action: () => T): T => runInContext(undefined, action);
@@ -103,7 +107,7 @@ export function enlistPool(pool: Pool): void {
     );
     return undefined;
   });
-  entryPoints.set(pool, { query: pool.query.bind(pool), connect: pool.connect.bind(pool) });
+  entryPoints.set(pool, { database, query: pool.query.bind(pool), connect: pool.connect.bind(pool) });
 }
 
 /** Enlists each pool of the class at its first use. */

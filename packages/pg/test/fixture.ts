@@ -14,7 +14,6 @@ export function useDatabase(prepare = enlist) {
       return pools.at(-1);
     },
     openPool: async ({ url = db.url, max = 5 }) => db.newPool({ connectionString: url, max }),
-    commitText: 'COMMIT',
     duplicate: { code: '23505' },
     kill: (backend) => db.observer.query('SELECT pg_terminate_backend($1, 5000)', [backend]),
     async own(work, [begin, commit, rollback] = ['BEGIN', 'COMMIT', 'ROLLBACK']) {

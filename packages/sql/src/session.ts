@@ -1,4 +1,4 @@
-import type { Resource, ResourceManager, Savepoint, Transaction } from '../../core/src';
+import type { Coordinator, Resource, ResourceManager, Savepoint, Transaction } from '../../core/src';
 import { TransactionAbortedError } from '../../core/src';
 import { stateOf } from '../../core/src/transaction';
 import type { Connection, Statement } from './connection';
@@ -16,6 +16,7 @@ export type Connect<C extends Connection> = (transaction: Transaction) => Promis
 
 /** A source of connections, of which each transaction takes at most one. */
 export class Database<C extends Connection> implements ResourceManager<Session<C>> {
+  coordinator: Coordinator | undefined;
   readonly name: string;
   readonly connect: Connect<C>;
   readonly starvation: StarvationGuard;
@@ -182,6 +183,8 @@ export class Session<C extends Connection> implements Resource {
   }
 
   async commit(): Promise<void> {
+    if (this.#interruption && !this.#connection)
+      throw new Error('its connection was closed after a timeout or signal');
     try {
       await this.#connection?.commit();
     } catch (error) {

@@ -4,7 +4,7 @@ import {
   TransactionInDoubtError,
   TransactionScope,
 } from 'transaction-scope';
-import { startProxy } from '../../test-support/src/tcp-proxy';
+import { COMMIT, startProxy } from '../../test-support/src/tcp-proxy';
 
 export const failureOf = (promise) =>
   promise.then(
@@ -68,7 +68,7 @@ export function contract(db) {
 
   test('a connection lost during COMMIT is in doubt, and is not retried', async () => {
     await using proxy = await startProxy(db.url);
-    proxy.cutAfter = db.commitText;
+    proxy.trap = { match: COMMIT, when: 'after' };
     const pool = await db.openPool({ url: proxy.url });
     const seen = [];
     const work = () => {

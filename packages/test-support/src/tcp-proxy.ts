@@ -1,14 +1,30 @@
 import { once } from 'node:events';
 import net from 'node:net';
 
+/** The request that really commits, in either protocol. */
+export const COMMIT = /(?<!TRANCOUNT = 2 )COMMIT(?!TED)/;
+
+/** Without its zero bytes, the UTF-16 of TDS reads as PostgreSQL's text does. TDS commits by a binary request. */
+function textOf(chunk: Buffer): string {
+  const isTdsCommit = chunk[0] === 14 && chunk[8 + chunk[8]!] === 7;
+  return isTdsCommit ? 'COMMIT' : chunk.toString('latin1').replaceAll('\0', '');
+}
+
+export interface Trap {
+  match: RegExp;
+  when: 'before' | 'after';
+  /** The connection is held meanwhile, and is cut unless this gives 'resume'. */
+  spring?(): Promise<unknown>;
+}
+
 export interface Proxy extends AsyncDisposable {
   url: string;
   /** How often a client has spoken after the server had. */
   roundTrips: number;
   /** Changes what a client sends. */
   rewrite?: (chunk: Buffer) => Buffer;
-  /** Cuts the connection in place of the reply to a request with this text. */
-  cutAfter?: string | Buffer;
+  /** Springs once, at a request that matches: before it is forwarded, or before its reply is. */
+  trap?: Trap | undefined;
 }
 
 export async function startProxy(target: string): Promise<Proxy> {
@@ -18,7 +34,13 @@ export async function startProxy(target: string): Promise<Proxy> {
   const server = net.createServer({ noDelay: true }, (client) => {
     const database = net.connect(upstream);
     let answered = true;
-    let cut = false;
+    let armed: Trap | undefined;
+    const pass = async (chunk: Buffer, to: net.Socket, when: Trap['when']): Promise<void> => {
+      const trap = armed?.when === when ? armed : undefined;
+      if (trap) armed = undefined;
+      if (trap && (await trap.spring?.()) !== 'resume') client.destroy();
+      else to.write(chunk);
+    };
     for (const socket of [client, database]) {
       sockets.add(socket);
       socket.on('error', () => {}).on('close', () => [client, database].forEach((it) => it.destroy()));
@@ -26,13 +48,12 @@ export async function startProxy(target: string): Promise<Proxy> {
     client.on('data', (chunk: Buffer) => {
       if (answered) proxy.roundTrips++;
       answered = false;
-      cut ||= proxy.cutAfter !== undefined && chunk.includes(proxy.cutAfter);
-      database.write(proxy.rewrite?.(chunk) ?? chunk);
+      if (proxy.trap?.match.test(textOf(chunk))) [armed, proxy.trap] = [proxy.trap, undefined];
+      void pass(proxy.rewrite?.(chunk) ?? chunk, database, 'before');
     });
     database.on('data', (chunk: Buffer) => {
       answered = true;
-      if (cut) client.destroy();
-      else client.write(chunk);
+      void pass(chunk, client, 'after');
     });
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');

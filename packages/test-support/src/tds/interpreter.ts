@@ -7,7 +7,7 @@ const { Change, Done } = tokens;
 const NONE = Buffer.alloc(0);
 const DESCRIPTOR = Buffer.alloc(8, 1);
 const LEVELS = ['read uncommitted', 'read committed', 'repeatable read', 'serializable', 'snapshot'];
-const ERROR_NUMBERS: Record<string, number> = { '23505': 2627, '40P01': 1205, '40001': 3960 };
+const ERROR_NUMBERS: Record<string, number> = { '23505': 2627, '40P01': 1205, '40001': 3960, '55P03': 1222 };
 const INTEGER_TYPES = [20, 21, 23];
 const CANCELLED = '57014';
 
@@ -87,6 +87,7 @@ export class Interpreter {
 
     if (is(/^set transaction isolation level (.*)/i)) this.#level = parts[1]!.toLowerCase();
     else if (is(/^set xact_abort (on|off)/i)) this.#xactAbort = parts[1]!.toLowerCase() === 'on';
+    else if (is(/^set lock_timeout (\d+)/i)) await this.#backend.query(`SET lock_timeout = ${parts[1]}`);
     else if (is(/^set /i)) return undefined;
     else if (is(/^begin tran/i)) await this.begin();
     else if (is(/^save tran\w* (\w{1,32})$/i)) await this.#backend.query(`SAVEPOINT ${parts[1]}`);
@@ -114,6 +115,7 @@ export class Interpreter {
         /sys\.dm_exec_sessions/i,
         `(SELECT @@SPID AS session_id, ${LEVELS.indexOf(this.#level) + 1} AS transaction_isolation_level) s`,
       )
+      .replace(/dbo\.| with \(readcommittedlock, readpast\)/gi, '')
       .replace(/@@spid/gi, String(this.#spid))
       .replace(/@@trancount/gi, String(this.#depth))
       .replace(/@\w+/g, (name) => literal(parameters.get(name)));

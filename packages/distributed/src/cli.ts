@@ -1,0 +1,57 @@
+#!/usr/bin/env node
+import { createRequire } from 'node:module';
+import { parseArgs } from 'node:util';
+import { checkApplication, DEFAULT_APPLICATION } from './format';
+import { type Member, postgresMember, sqlServerMember } from './member';
+import { recover } from './recovery';
+
+const USAGE = `Usage: transaction-scope status|recover [--application NAME] NAME=CONNECTION...
+
+  status    lists what is in doubt, and what recover would do with it
+  recover   commits or rolls back whatever has a known outcome
+
+CONNECTION is a postgres:// URL, a SQL Server connection string, or env:VARIABLE holding either.
+Exits with 0 if nothing is left in doubt, 1 if something is, and 2 on bad input.`;
+
+type PoolClass = new (config: unknown) => object;
+const driver = createRequire(__filename) as (name: string) => Record<string, PoolClass>;
+
+function parseMember(argument: string): Member {
+  const [, name, given] = /^([\w-]+)=(.+)$/s.exec(argument) ?? [];
+  const connection = given?.startsWith('env:') ? process.env[given.slice(4)] : given;
+  if (!name || !connection)
+    throw new Error('Give each database as NAME=CONNECTION, and set any variable that it names.');
+  return /^postgres(ql)?:/.test(connection)
+    ? postgresMember(name, new (driver('pg').Pool!)({ connectionString: connection }))
+    : sqlServerMember(name, new (driver('mssql').ConnectionPool!)(connection));
+}
+
+async function main(): Promise<number> {
+  const { values, positionals } = parseArgs({
+    allowPositionals: true,
+    options: { application: { type: 'string' } },
+  });
+  const [command, ...databases] = positionals;
+  const { application = DEFAULT_APPLICATION } = values;
+  if ((command !== 'status' && command !== 'recover') || databases.length === 0)
+    throw new Error('Give a command and the databases.');
+  checkApplication(application);
+
+  const dryRun = command === 'status';
+  const { committed, rolledBack, waiting } = await recover(databases.map(parseMember), application, dryRun);
+  for (const id of committed) console.log(dryRun ? 'to commit' : 'committed', id);
+  for (const id of rolledBack) console.log(dryRun ? 'to roll back' : 'rolled back', id);
+  for (const { database, id, reason } of waiting)
+    console.log(`waiting on ${id ? `${id} in ` : ''}${database}: ${reason}`);
+  const left = waiting.length + (dryRun ? committed.length + rolledBack.length : 0);
+  if (left === 0) console.log('Nothing is in doubt.');
+  return Math.min(left, 1);
+}
+
+main().then(
+  (code) => (process.exitCode = code),
+  (error: Error) => {
+    console.error(`${error.message}\n\n${USAGE}`);
+    process.exitCode = 2;
+  },
+);
