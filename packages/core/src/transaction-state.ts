@@ -175,7 +175,10 @@ export class TransactionState {
       if (this.#blockers?.size) await this.#unlessAborted();
       this.#checkDependents();
       const alone = this.parent ? undefined : this.#soleParticipant();
-      if (!this.parent && !alone && this.#enlistments.length > 0) await this.#prepareParticipants();
+      if (!this.parent && !alone && this.#enlistments.length > 0) {
+        await this.#prepareParticipants();
+        this.#checkDependents();
+      }
 
       this.#phase = 'closing';
       for (const work of this.#work()) {
@@ -247,7 +250,6 @@ export class TransactionState {
     } finally {
       context.end();
     }
-    this.#checkDependents();
   }
 
   /** Waits for `step`, or with none for the blocking clones, but no longer than until an abort. */
@@ -305,9 +307,14 @@ export class TransactionState {
       for (const enlistment of enlistments) enlistment.waiting = false;
       enlistments = participants.map((it) => new Enlistment(it.participant, false));
     }
-    if (error && ownsOutcome) this.#undone = this.#undo(error);
+    if (error && ownsOutcome) {
+      // The parent must not commit this work while it is still being undone.
+      if (this.parent) (this.parent.#blockers ??= new Set()).add(this);
+      this.#undone = this.#undo(error);
+    }
     if (outcome === 'Aborted') this.#controller?.abort(error);
     await this.#undone;
+    this.parent?.removeDependent(this);
     this.#publishEnd();
     for (const enlistment of enlistments) if (!enlistment.isCallback) await enlistment.notify(outcome);
     for (const enlistment of enlistments) if (enlistment.isCallback) await enlistment.notify(outcome);

@@ -154,3 +154,14 @@ test('diagnostics follow each attempt', async () => {
     'end Committed',
   ]);
 });
+
+test('a commit waits for a savepoint that is still being undone', async () => {
+  const manager = recorder(log, 'db', {
+    savepoint: () => ({ rollback: () => sleep(20).then(note('undone')) }),
+  });
+  await run(async () => {
+    run(() => current().enlist(manager) && fail(), { option: 'Nested' }).catch(() => {});
+    await sleep(1);
+  });
+  expect(log).toEqual(['undone', 'db commit']);
+});
