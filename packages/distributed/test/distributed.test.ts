@@ -142,7 +142,10 @@ describe.each(['PostgreSQL', 'SQL Server'])('with %s as the decider', (kind) => 
   ])('a coordinator stalled %s, and then commits', async (_, match, when, list) => {
     const other = await enable(urls);
     let reports;
-    const spring = async () => (reports = [await other.recover(), await other.recover()]) && 'resume';
+    const spring = async () => {
+      reports = [await other.recover(), await other.recover()];
+      return 'resume';
+    };
     await transfer((await enable(await trapped(1, { match, when, spring }))).pools, id);
     expect(reports[0][list]).toHaveLength(1);
     expect([await stored(), await prepared()]).toEqual([[1, 1], []]);
