@@ -59,3 +59,13 @@ export function currentContext(): Context | undefined {
 export function runInContext<T>(context: Context | undefined, action: () => T): T {
   return storage.getStore() === context ? action() : storage.run(context, action);
 }
+
+/** Runs `action` with no transaction, on behalf of the scopes in `enclosing` that wait for it. */
+export async function runOutside(enclosing: Context | undefined, action: () => unknown): Promise<void> {
+  const context = new Context(undefined, enclosing);
+  try {
+    await runInContext(context, action);
+  } finally {
+    context.end();
+  }
+}

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { Context, runInContext } from './context';
+import { Context, runInContext, runOutside } from './context';
 import { planCommit } from './commit-resources';
 import { Deadline, signalError } from './deadline';
 import { afterOutcome, channels } from './diagnostics';
@@ -198,9 +198,7 @@ export class TransactionState {
       else if (this.#savepoints) await this.#endSavepoints((savepoint) => savepoint.release());
       else if (alone) {
         alone.waiting = false;
-        await runInContext(new Context(undefined, this.enclosing), () =>
-          alone.participant.singlePhaseCommit!(),
-        );
+        await runOutside(this.enclosing, () => alone.participant.singlePhaseCommit!());
       }
       // The root may have aborted while this savepoint was being released.
       if (this.parent) this.parent.checkOpen();
@@ -288,7 +286,7 @@ export class TransactionState {
     this.#wake?.();
     this.parent?.removeDependent(this);
     if (error || (!this.parent && this.#enlistments.length > 0)) {
-      this.#finished = runInContext(new Context(undefined, enclosing), () => this.#finish(outcome, error));
+      this.#finished = runOutside(enclosing, () => this.#finish(outcome, error));
     } else {
       this.#publishEnd();
     }
