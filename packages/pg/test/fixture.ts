@@ -50,9 +50,14 @@ export function useDatabase(prepare = enlist) {
   afterEach(async () => {
     const ending = pools;
     pools = [];
-    const { rows } = await db.observer.query(
-      "SELECT query FROM pg_stat_activity WHERE datname = current_database() AND state LIKE 'idle in%'",
-    );
+    const left =
+      "SELECT query FROM pg_stat_activity WHERE datname = current_database() AND state LIKE 'idle in%'";
+    let { rows } = await db.observer.query(left);
+    // The server takes a moment to notice a connection that was closed in a transaction.
+    for (let tries = 0; rows.length > 0 && tries < 50; tries++) {
+      await db.observer.query('SELECT pg_sleep(0.05)');
+      ({ rows } = await db.observer.query(left));
+    }
     // `end` resolves only once every client has been given back.
     await Promise.all(ending.map((pool) => pool.on('error', () => {}).end()));
     expect(rows).toEqual([]);
