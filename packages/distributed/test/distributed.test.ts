@@ -168,6 +168,10 @@ describe.each(['PostgreSQL', 'SQL Server'])('with %s as the decider', (kind) => 
     await expectRecovered(true);
   });
 
+  test('background recovery does not hold the process open', async () => {
+    expect(await startWorker(...urls, id, 1).output).toBe(`${id}:committed\n`);
+  });
+
   test('recovery goes on in the background', async () => {
     await enable(urls, { recoveryInterval: 50 });
     await killAt(1, /COMMIT PREPARED/, 'before');
