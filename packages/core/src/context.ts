@@ -60,11 +60,18 @@ export function runInContext<T>(context: Context | undefined, action: () => T): 
   return storage.getStore() === context ? action() : storage.run(context, action);
 }
 
+/** For users' functions. A query builder runs when its `then` is called, so that has to be in the context too. */
+export function awaitInContext<T>(context: Context, action: () => T): Promise<Awaited<T>> {
+  return storage.run(context, resolveResult, action) as Promise<Awaited<T>>;
+}
+
+const resolveResult = (action: () => unknown): Promise<unknown> => Promise.resolve(action());
+
 /** Runs `action` with no transaction, on behalf of the scopes in `enclosing` that wait for it. */
 export async function runOutside(enclosing: Context | undefined, action: () => unknown): Promise<void> {
   const context = new Context(undefined, enclosing);
   try {
-    await runInContext(context, action);
+    await awaitInContext(context, action);
   } finally {
     context.end();
   }

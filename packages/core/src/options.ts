@@ -119,7 +119,7 @@ export function checkFields(fields: unknown, name: string, checks: Record<string
   }
 }
 
-const transactionChecks: Record<keyof TransactionOptions, Check> = {
+export const transactionChecks: Record<keyof TransactionOptions, Check> = {
   isolationLevel: (value, name) => checkMember(value, name, IsolationLevel),
   timeout: checkTimeout,
   readOnly: (value, name) => checkType(value, name, 'boolean'),

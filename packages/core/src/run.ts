@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { runInContext } from './context';
+import { awaitInContext } from './context';
 import { channels } from './diagnostics';
 import { checkRunOptions, checkType, type RunOptions } from './options';
 import { Scope } from './scope';
@@ -15,7 +15,7 @@ export async function run<T>(work: () => T, options: RunOptions): Promise<Awaite
     const scope = new Scope(options.option ?? 'Required', options);
     if (work.name) scope.origin = { location: work.name };
     try {
-      const result = await runInContext(scope, work);
+      const result = await awaitInContext(scope, work);
       scope.completed = true;
       await scope.dispose();
       return result;

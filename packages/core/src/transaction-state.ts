@@ -99,9 +99,13 @@ export class TransactionState {
     return this.#outcome === 'Aborted' && [...(this.#resources?.values() ?? [])].some((it) => it.retryable);
   }
 
+  get isOpen(): boolean {
+    return this.#phase === 'open';
+  }
+
   /** Throws unless the transaction still takes work. */
   checkOpen(): void {
-    if (this.#phase === 'open') return;
+    if (this.isOpen) return;
     if (this.#outcome === 'Aborted' && this.#error instanceof TransactionAbortedError) throw this.#error;
     if (this.#outcome === 'Aborted')
       throw new TransactionAbortedError(this.#error!.message, { cause: this.#error });

@@ -1,15 +1,15 @@
 import { InvalidOperationError, TransactionError } from '../../core/src';
-import { runInContext } from '../../core/src/context';
 import { report } from '../../core/src/diagnostics';
 import { checkFields, checkObject, checkTimeout } from '../../core/src/options';
 import * as mssql from '../../mssql/src';
 import type { Pool as MssqlPool } from '../../mssql/src/driver';
 import { sourceOf } from '../../mssql/src/instance';
-import * as pg from '../../pg/src';
+import type * as pg from '../../pg/src';
 import type { Pool as PgPool } from '../../pg/src/driver';
-import { databaseOf } from '../../pg/src/pool';
+import { enlistPool } from '../../pg/src/pool';
+import { outside } from '../../sql/src/ambient';
 import type { Connection } from '../../sql/src/connection';
-import type { Database } from '../../sql/src/session';
+import type { Database } from '../../sql/src/database';
 import { type Registration, TwoPhaseCoordinator } from './coordinator';
 import { checkApplication, DEFAULT_APPLICATION } from './format';
 import { type Member, postgresMember, setUp, sqlServerMember } from './member';
@@ -41,7 +41,7 @@ function adopt(
   return 'totalCount' in pool
     ? {
         member: postgresMember(name, pool),
-        database: databaseOf(pg.enlist(pool as pg.PgPool) as unknown as PgPool),
+        database: enlistPool(pool as unknown as PgPool).database,
       }
     : {
         member: sqlServerMember(name, pool),
@@ -67,7 +67,7 @@ export async function enableDistributedTransactions(
   const identities = new Map<string, Member>();
   for (const [name, pool] of Object.entries(pools)) {
     const { member, database } = adopt(name, pool);
-    const identity = await runInContext(undefined, () => setUp(member));
+    const identity = await outside(() => setUp(member));
     const twin = identities.get(identity);
     if (twin)
       throw new InvalidOperationError(
@@ -91,7 +91,7 @@ export async function enableDistributedTransactions(
     (last = next ??=
       last.then(() => {
         next = undefined;
-        return runInContext(undefined, () => recover([...identities.values()], application));
+        return outside(() => recover([...identities.values()], application));
       }));
   const recoverAndReport = async (): Promise<void> => {
     for (const { database, id, reason } of (await recoverNow()).waiting) {
@@ -107,7 +107,7 @@ export async function enableDistributedTransactions(
   const coordinator = new TwoPhaseCoordinator(registrations, application, recoverAndReport);
   for (const database of registrations.keys()) database.coordinator = coordinator;
   await recoverAndReport();
-  const timer = runInContext(undefined, () =>
+  const timer = outside(() =>
     setInterval(recoverAndReport, Math.min(recoveryInterval, LONGEST_INTERVAL_MS)),
   ).unref();
 

@@ -1,7 +1,7 @@
 import { InvalidOperationError, type IsolationLevel, type Transaction } from '../../core/src';
-import { runInContext } from '../../core/src/context';
+import { outside } from '../../sql/src/ambient';
 import type { Connection, Modes } from '../../sql/src/connection';
-import { abort, abortedBy, inDoubt } from '../../sql/src/outcome';
+import { abort, abortedBy, inDoubt, isolationMismatch } from '../../sql/src/outcome';
 import { type Callback, lend, type Pool, type Request, type Tedious } from './driver';
 import { ISOLATION_SQL, LEVELS } from './transaction-control';
 
@@ -140,10 +140,7 @@ export class MssqlConnection implements Connection {
   async applyModes({ isolationLevel }: Modes): Promise<void> {
     const actual = this.#transaction.isolationLevel ?? this.#usualLevel;
     if (!isolationLevel || isolationLevel === actual || actual === 'Serializable') return;
-    throw new InvalidOperationError(
-      'OPTION_MISMATCH',
-      `The data layer asks for isolation level ${isolationLevel}, but the ambient transaction has ${actual}. Set isolationLevel on the outermost scope.`,
-    );
+    throw isolationMismatch(isolationLevel, actual);
   }
 
   async hasWritten(): Promise<boolean> {
@@ -182,7 +179,7 @@ export class MssqlConnection implements Connection {
   release(broken: boolean): void {
     const { tedious } = this;
     tedious.off('end', this.#onEnd).off('databaseChange', this.#onDatabaseChange);
-    const giveBack = (): unknown => runInContext(undefined, () => this.#pool.release(tedious));
+    const giveBack = (): unknown => outside(() => this.#pool.release(tedious));
     const discard = (): void => {
       tedious.close();
       giveBack();

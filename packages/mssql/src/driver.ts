@@ -30,6 +30,7 @@ export interface Pool extends EventEmitter {
   collation: unknown;
   acquire: Method;
   release: Method;
+  close: Method;
   request(): Request;
   transaction(): OwnTransaction;
   parent?: undefined;

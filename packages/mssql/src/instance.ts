@@ -1,7 +1,7 @@
 // Pools with one login on one instance share a transaction's connection, whichever database they name.
 import { InvalidOperationError, type Transaction } from '../../core/src';
-import { runInContext } from '../../core/src/context';
-import { Database } from '../../sql/src/session';
+import { outside } from '../../sql/src/ambient';
+import { Database } from '../../sql/src/database';
 import { StarvationGuard } from '../../sql/src/starvation';
 import { databaseOf, MssqlConnection } from './connection';
 import type { Pool, Tedious } from './driver';
@@ -38,11 +38,7 @@ export function sourceOf(pool: Pool): Source {
         'UNSUPPORTED',
         'SQL Server has no read-only transactions. Leave readOnly out.',
       );
-    return new MssqlConnection(
-      (await runInContext(undefined, () => pool.acquire(pool))) as Tedious,
-      pool,
-      transaction,
-    );
+    return new MssqlConnection((await outside(() => pool.acquire(pool))) as Tedious, pool, transaction);
   };
   const key = instanceKey(pool);
   const database =

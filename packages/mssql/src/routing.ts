@@ -1,10 +1,12 @@
 // Decides, for each call into mssql, whether it goes to the ambient transaction or on to the driver.
 import { AsyncResource } from 'node:async_hooks';
 import { InvalidOperationError } from '../../core/src';
-import { currentContext, runInContext } from '../../core/src/context';
+import { currentContext } from '../../core/src/context';
+import { isEnlisting, outside, transactionAt } from '../../sql/src/ambient';
 import type { Control } from '../../sql/src/connection';
 import { intercept } from '../../sql/src/intercept';
 import { Lease } from '../../sql/src/lease';
+import { activeSandbox } from '../../sql/src/sandbox';
 import { refuse } from '../../sql/src/sql-text';
 import { type MssqlConnection, ownRequests } from './connection';
 import {
@@ -34,10 +36,7 @@ function poolOf(child: Parent): Pool | undefined {
   return enlisted.has(child) ? (child as Pool) : undefined;
 }
 
-function inTransaction(): boolean {
-  const context = currentContext();
-  return Boolean(context?.transaction ?? context?.lost);
-}
+const inTransaction = (): boolean => isEnlisting(currentContext());
 
 function leaseFor(parent: Parent, pool: Pool, anonymous: boolean): Lease<MssqlConnection> {
   if (leases.has(parent)) return leases.get(parent)!;
@@ -47,7 +46,7 @@ function leaseFor(parent: Parent, pool: Pool, anonymous: boolean): Lease<MssqlCo
       'This transaction or prepared statement was opened outside the scope. Open it inside.',
     );
   }
-  const transaction = currentContext()!.use()!;
+  const transaction = transactionAt(currentContext())!;
   const { database } = sourceOf(pool);
   return anonymous ? Lease.anonymous(database, transaction) : new Lease(database, transaction);
 }
@@ -136,13 +135,17 @@ export function enlistPool(pool: Pool): void {
   enlisted.add(pool);
   // Sockets must not keep the context of the scope that caused them to be opened.
   for (const name of ['release', 'emit'] as const)
-    intercept(pool, name, (_, original, args) => runInContext(undefined, () => original(...args)));
+    intercept(pool, name, (_, original, args) => outside(() => original(...args)));
+  intercept(pool, 'close', (_, original, args) => {
+    activeSandbox?.leave(sourceOf(pool).connect);
+    return original(...args);
+  });
   intercept(pool, 'acquire', (_, original, args) => {
     const context = currentContext();
     const [requester, callback] = args as [Parent, Callback | undefined];
     if (!context || context.transaction || !callback) return original(...args);
     const done = AsyncResource.bind(callback);
-    const request = runInContext(undefined, () => original(requester)) as Promise<Tedious>;
+    const request = outside(() => original(requester)) as Promise<Tedious>;
     sourceOf(pool)
       .starvation.watch(context, request, (tedious) => void pool.release(tedious))
       .then(

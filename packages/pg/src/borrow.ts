@@ -2,13 +2,15 @@
 // search path, temporary tables), so it takes part as the transaction's connection or not at all.
 import { InvalidOperationError, type Transaction } from '../../core/src';
 import { currentContext, runInContext } from '../../core/src/context';
+import { isEnlisting, transactionAt } from '../../sql/src/ambient';
+import type { Database } from '../../sql/src/database';
 import type { Method } from '../../sql/src/intercept';
 import { Lease } from '../../sql/src/lease';
-import type { Database } from '../../sql/src/session';
+import { activeSandbox } from '../../sql/src/sandbox';
 import { isOwnCall, PgConnection } from './connection';
 import { type Client, isIdle } from './driver';
 import { isSubmittable, query } from './query';
-import type { Send } from './statements';
+import type { Source } from './source';
 
 interface Loan {
   readonly lease: Lease<PgConnection>;
@@ -17,11 +19,6 @@ interface Loan {
 }
 
 const loans = new WeakMap<Client, Loan>();
-
-export const sendPlainly: Send = (connection, call) => {
-  connection.audience = undefined;
-  call(connection.client);
-};
 
 function unavailable(why: string): Error {
   return new InvalidOperationError(
@@ -34,16 +31,18 @@ function borrow(
   client: Client,
   database: Database<PgConnection>,
   transaction: Transaction,
+  source: Source | undefined,
 ): Lease<PgConnection> {
   const status = (client as { getTransactionStatus?(): string | null }).getTransactionStatus?.();
   if (!isIdle(client) || status !== 'I')
     throw unavailable('was taken before the scope, and is busy or in a transaction of its own');
-  const loan: Loan = { lease: new Lease(database, transaction) };
+  const loan: Loan = { lease: new Lease(database, activeSandbox?.transaction ?? transaction) };
   const giveBack = (): void => {
     loans.delete(client);
     loan.deferred?.();
   };
-  if (!loan.lease.session.connect((root) => Promise.resolve(new PgConnection(client, root, giveBack)))) {
+  const origin = { giveBack, source, borrowed: true };
+  if (!loan.lease.session.connect((root) => Promise.resolve(new PgConnection(client, root, origin)))) {
     throw unavailable('was taken before the scope, whose transaction has another connection already');
   }
   loans.set(client, loan);
@@ -65,13 +64,13 @@ export function guardQuery(
   original: Method,
   args: unknown[],
   databaseFor: (transaction: Transaction) => Database<PgConnection>,
+  source?: Source,
 ): unknown {
   if (isOwnCall(client)) return original(...args);
   const context = currentContext();
   const loan = loans.get(client);
-  if (!loan && !context) return original(...args);
-  if (!loan && context && !context.transaction && !context.lost) {
-    if (isSubmittable(args[0])) return original(...args);
+  if (!loan && !isEnlisting(context)) {
+    if (!context || isSubmittable(args[0])) return original(...args);
     const inContext = (arg: unknown): unknown =>
       typeof arg === 'function'
         ? (...results: unknown[]) => runInContext(context, () => (arg as Method)(...results))
@@ -79,9 +78,9 @@ export function guardQuery(
     return original(...args.map(inContext));
   }
   const findLease = (): Lease<PgConnection> => {
-    const transaction = context?.use();
+    const transaction = transactionAt(context);
     if (!transaction) throw unavailable('is in use by a transaction, which this statement is not part of');
-    return loan?.lease ?? borrow(client, databaseFor(transaction), transaction);
+    return loan?.lease ?? borrow(client, databaseFor(transaction), transaction, source);
   };
-  return query(findLease, sendPlainly, args);
+  return query(findLease, { source }, args);
 }

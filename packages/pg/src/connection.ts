@@ -1,8 +1,19 @@
 import { InvalidOperationError, type IsolationLevel, type Transaction } from '../../core/src';
-import { runInContext } from '../../core/src/context';
+import { outside } from '../../sql/src/ambient';
 import type { Connection, Modes } from '../../sql/src/connection';
-import { abort, abortedBy, inDoubt } from '../../sql/src/outcome';
-import { type Client, isIdle, isUsable, observe, sendAfterBegin, sendCancel, socketOf } from './driver';
+import { abort, abortedBy, inDoubt, isolationMismatch } from '../../sql/src/outcome';
+import {
+  type Client,
+  isIdle,
+  isUsable,
+  observe,
+  ownQuery,
+  sendAfterBegin,
+  sendCancel,
+  socketOf,
+} from './driver';
+import { Settings } from './settings';
+import type { Source } from './source';
 import { ISOLATION_LEVELS } from './transaction-control';
 
 /** PostgreSQL's REPEATABLE READ is snapshot isolation, and its READ UNCOMMITTED is READ COMMITTED. */
@@ -15,16 +26,21 @@ const ISOLATION: Record<IsolationLevel, { sql: string; strength: number }> = {
 };
 const CONFLICT_CODES = new Set<unknown>(['40001', '40P01']);
 const CANCEL_TIMEOUT_MS = 2000;
-/** Text results, as arrays, whatever parsers and formats the application has set. */
-const OWN_QUERY = { rowMode: 'array', types: { getTypeParser: () => String } };
 
 interface Result {
   command: string;
   rows: string[][];
 }
 
-/** How a connection goes back: `cancelled` is sound, but should not be lent again. */
-export type Condition = 'clean' | 'cancelled' | 'broken';
+/** Where a transaction's connection came from. */
+export interface Origin {
+  /** `discard` says that it should not be lent again. */
+  giveBack(client: Client, discard: boolean): void;
+  /** Absent for a client that is in no pool. */
+  readonly source?: Source | undefined;
+  /** Its owner has used it, so its settings are unknown. */
+  readonly borrowed?: boolean;
+}
 
 /** The client that we are calling right now, which the guards let through. */
 let sending: Client | undefined;
@@ -37,25 +53,20 @@ export class PgConnection implements Connection {
   /** The handle whose statement ran last, which is given the server's notices. */
   audience: Client | undefined;
   readonly #transaction: Transaction;
-  readonly #giveBack: (condition: Condition) => void;
-  readonly #socketFactory: unknown;
+  readonly #origin: Origin;
   readonly #stopObserving: () => void;
+  /** Present once another pool has used the connection. */
+  #settings: Settings | undefined;
   #begun = false;
   #ending = false;
   #prepared = false;
   #cancelled = false;
   #lost: Error | undefined;
 
-  constructor(
-    client: Client,
-    transaction: Transaction,
-    giveBack: (condition: Condition) => void,
-    socketFactory?: unknown,
-  ) {
+  constructor(client: Client, transaction: Transaction, origin: Origin) {
     this.client = client;
     this.#transaction = transaction;
-    this.#giveBack = giveBack;
-    this.#socketFactory = socketFactory;
+    this.#origin = origin;
     client.on('error', this.lose).on('notice', this.#forwardNotice);
     this.#stopObserving = observe(
       client,
@@ -81,6 +92,20 @@ export class PgConnection implements Connection {
   readonly #forwardNotice = (notice: unknown): void => {
     if (this.audience !== this.client) this.audience?.emit('notice', notice);
   };
+
+  /** Puts the settings of `source` in force. Gives nothing when they are already. */
+  enter(source: Source | undefined): Promise<void> | undefined {
+    if (!source || (!this.#settings && source === this.#origin.source)) return undefined;
+    const read = async (text: string, values: unknown[]): Promise<string[][]> =>
+      (await this.#query(ownQuery(text, values))).rows;
+    return (this.#settings ??= new Settings(this.#origin, read)).enter(source);
+  }
+
+  /** Calls `send` with the client reading results as the pool last entered does. */
+  asEntered(send: () => void): void {
+    if (this.#settings) this.#settings.lend(this.client, send);
+    else send();
+  }
 
   /** Calls `action` when the client has nothing in flight, or has ended. */
   whenIdle(action: () => void): void {
@@ -120,19 +145,20 @@ export class PgConnection implements Connection {
     }
   }
 
-  #query(text: string, reads = false): Promise<Result> {
+  #query(query: string | object): Promise<Result> {
     return new Promise((resolve, reject) => {
       const settle = (error: Error | null, result: Result): void => (error ? reject(error) : resolve(result));
-      this.send(() => this.client.query(reads ? { text, ...OWN_QUERY } : text, settle));
+      this.send(() => this.client.query(query, settle));
     });
   }
 
   async #value(text: string): Promise<string> {
-    return (await this.#query(text, true)).rows[0]![0]!;
+    return (await this.#query(ownQuery(text))).rows[0]![0]!;
   }
 
   async createSavepoint(name: string): Promise<void> {
     await this.#query(`SAVEPOINT ${name}`);
+    this.#settings?.mark(name);
   }
 
   async releaseSavepoint(name: string): Promise<void> {
@@ -142,17 +168,20 @@ export class PgConnection implements Connection {
   async rollbackSavepoint(name: string): Promise<void> {
     await this.#query(`ROLLBACK TO SAVEPOINT ${name}; RELEASE SAVEPOINT ${name}`);
     this.failure = undefined;
+    this.#settings?.revert(name);
+  }
+
+  async checkDeferred(): Promise<void> {
+    await this.#query(
+      'SAVEPOINT transaction_scope; SET CONSTRAINTS ALL IMMEDIATE; ROLLBACK TO transaction_scope; RELEASE transaction_scope',
+    );
   }
 
   async applyModes({ isolationLevel, readOnly }: Modes): Promise<void> {
     if (isolationLevel) {
       const actual = ISOLATION_LEVELS[await this.#value('SHOW transaction_isolation')]!;
-      if (ISOLATION[actual].strength < ISOLATION[isolationLevel].strength) {
-        throw new InvalidOperationError(
-          'OPTION_MISMATCH',
-          `The statement asks for isolation level ${isolationLevel}, but the ambient transaction has ${actual}. Set isolationLevel on the outermost scope.`,
-        );
-      }
+      if (ISOLATION[actual].strength < ISOLATION[isolationLevel].strength)
+        throw isolationMismatch(isolationLevel, actual);
     }
     if (readOnly) await this.#query('SET TRANSACTION READ ONLY');
     else if (readOnly === false && this.#transaction.readOnly) {
@@ -203,7 +232,7 @@ export class PgConnection implements Connection {
 
   cancel(): Promise<void> {
     this.#cancelled = true;
-    return sendCancel(this.client, this.#socketFactory, CANCEL_TIMEOUT_MS);
+    return sendCancel(this.client, this.#origin.source?.lender.socketFactory(), CANCEL_TIMEOUT_MS);
   }
 
   isConflict(error: unknown): boolean {
@@ -213,10 +242,10 @@ export class PgConnection implements Connection {
   release(broken: boolean): void {
     this.#stopObserving();
     this.client.off('notice', this.#forwardNotice);
-    const condition = broken || this.#lost ? 'broken' : this.#cancelled ? 'cancelled' : 'clean';
+    broken ||= this.#lost !== undefined;
     // A broken client keeps our listener, as it may still emit `error`.
-    if (condition === 'broken') socketOf(this.client).destroy();
+    if (broken) socketOf(this.client).destroy();
     else this.client.off('error', this.lose);
-    runInContext(undefined, () => this.#giveBack(condition));
+    outside(() => this.#origin.giveBack(this.client, broken || this.#cancelled));
   }
 }

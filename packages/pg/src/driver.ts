@@ -28,7 +28,8 @@ export interface Client extends EventEmitter {
   sslNegotiation?: string;
   processID: unknown;
   secretKey: unknown;
-  connectionParameters: object;
+  connectionParameters: { options?: string };
+  binary: unknown;
   connection: Wire;
   readyForQuery?: boolean;
   _connecting: boolean;
@@ -41,9 +42,10 @@ export interface Client extends EventEmitter {
 export interface Pool extends EventEmitter {
   query: Method;
   connect: Method;
+  end: Method;
   ending: boolean;
-  options: { max: number; stream?: unknown };
-  Client: { prototype: object };
+  options: { max: number; stream?: unknown; onConnect?: unknown; verify?: unknown };
+  Client: { new (options: object): Client; prototype: object };
   newClient: Method;
   _release: Method;
   _clients: Client[];
@@ -65,7 +67,7 @@ export interface Cursor extends Submittable {
   close: Method;
 }
 
-export function checkMethods(target: object, what: string, names: string[]): void {
+function checkMethods(target: object, what: string, names: string[]): void {
   const missing = names.filter((name) => typeof Reflect.get(target, name) !== 'function');
   if (missing.length === 0) return;
   throw new InvalidOperationError(
@@ -91,11 +93,16 @@ export function checkPool(pool: Pool): void {
 export function interceptPool(
   pool: Pool,
   hooks: {
-    opening(open: () => unknown): unknown;
+    opening(open: () => Client): void;
     releasing(client: Client, release: () => unknown): unknown;
   },
 ): void {
-  intercept(pool, 'newClient', (_, original, args) => hooks.opening(() => original(...args)));
+  intercept(pool, 'newClient', (_, original, args) =>
+    hooks.opening(() => {
+      original(...args);
+      return pool._clients.at(-1)!;
+    }),
+  );
   intercept(pool, '_release', (_, original, args) =>
     hooks.releasing(args[0] as Client, () => original(...args)),
   );
@@ -119,14 +126,36 @@ export function connectionKey(client: Client): string {
   return JSON.stringify({ ...client.connectionParameters, ssl: undefined });
 }
 
-/** Runs `send` with the type parsers of another client. */
-export function withTypesOf(source: Client, client: Client, send: () => void): void {
-  const own = client._types;
-  client._types = source._types;
+/** Clients with equal addresses log in to the same database as the same user. */
+export const addressOf = ({ host, port, user, database }: Client): string =>
+  JSON.stringify([host, port, user, database]);
+
+/** A client as the pool would make it, never to be connected. A socket factory may connect by itself. */
+export const specimenOf = (pool: Pool): Client => new pool.Client({ ...pool.options, stream: undefined });
+
+export const startupOptionsOf = (client: Client): string => client.connectionParameters.options ?? '';
+
+/** Text results, as arrays, whatever parsers the application has set. */
+export const ownQuery = (text: string, values?: unknown[]): object => ({
+  text,
+  values,
+  rowMode: 'array',
+  types: { getTypeParser: () => String },
+});
+
+/** Runs `send` with the type parsers, result format and query timeout of another client. */
+export function withOptionsOf(source: Client, client: Client, send: () => void): void {
+  const copy = ({ _types, binary, connectionParameters }: Client): object => ({
+    _types,
+    binary,
+    connectionParameters,
+  });
+  const own = copy(client);
+  Object.assign(client, copy(source));
   try {
     send();
   } finally {
-    client._types = own;
+    Object.assign(client, own);
   }
 }
 

@@ -2,7 +2,8 @@ import type { Lease } from '../../sql/src/lease';
 import type { PgConnection } from './connection';
 import { type Client, createBlankClient } from './driver';
 import { query, withCallback } from './query';
-import type { Send } from './statements';
+import type { Source } from './source';
+import type { Sender } from './statements';
 
 const FORWARDED = [
   'processID',
@@ -17,6 +18,9 @@ const FORWARDED = [
 
 const leases = new WeakMap<object, Lease<PgConnection>>();
 const prototypes = new WeakMap<object, object>();
+
+/** Undefined for a real client. */
+export const leaseOfHandle = (client: object): Lease<PgConnection> | undefined => leases.get(client);
 
 /** A client class's prototype, with the facts of the transaction's connection once there is one. */
 function handlePrototype(base: object): object {
@@ -35,17 +39,20 @@ function handlePrototype(base: object): object {
 }
 
 /** What `pool.connect()` gives inside a transaction: a client that can never reach another's connection. */
-export function createHandle(clientPrototype: object, lease: Lease<PgConnection>): Client {
-  const handle = createBlankClient(handlePrototype(clientPrototype));
+export function createHandle(source: Source, lease: Lease<PgConnection>): Client {
+  const handle = createBlankClient(handlePrototype(source.lender.clientPrototype));
   leases.set(handle, lease);
   const parsers: unknown[][] = [];
-  const send: Send = (connection, call) => {
-    connection.audience = handle;
-    for (const args of parsers.splice(0)) connection.client.setTypeParser(...args);
-    call(connection.client);
+  const sender: Sender = {
+    source,
+    audience: handle,
+    around(client, call) {
+      for (const args of parsers.splice(0)) client.setTypeParser(...args);
+      call();
+    },
   };
   let released = false;
-  handle.query = (...args) => query(() => lease, send, args);
+  handle.query = (...args) => query(() => lease, sender, args);
   handle.setTypeParser = (...args) => void parsers.push(args);
   handle.connect = (callback) =>
     withCallback(callback, (done) =>

@@ -1,6 +1,9 @@
-import { enlistClientClass } from './bare-client';
-import { checkClientClass, type Client, type Pool } from './driver';
-import { enlistPool, enlistPoolClass } from './pool';
+import { type Driver, enlistDriver } from './auto-enlist';
+import type { Pool } from './driver';
+import { enlistPool } from './pool';
+import { checkEnlistOptions, type EnlistOptions, setSharing } from './sharing';
+
+export type { EnlistOptions };
 
 /** The part of `pg.Pool` that `enlist` asks for, so that these types do not need `@types/pg`. */
 export interface PgPool {
@@ -14,32 +17,29 @@ export interface PgModule {
   readonly Client: { readonly prototype: object };
 }
 
-const enlistedClasses = new WeakSet<object>();
-
 /**
  * Makes the pool take part in the ambient transaction. Changes it in place, and returns it.
  * @example const pool = enlist(new pg.Pool());
  */
-export function enlist<P extends PgPool>(pool: P): P {
+export function enlist<P extends PgPool>(pool: P, options: EnlistOptions = {}): P {
   if (typeof (pool as Partial<PgPool> | undefined)?.totalCount !== 'number') {
     throw new TypeError('enlist() needs a pg.Pool. For a pg.Client, call autoEnlist(pg).');
   }
-  enlistPool(pool as unknown as Pool);
+  checkEnlistOptions(options);
+  setSharing(enlistPool(pool as unknown as Pool), options.share);
   return pool;
 }
 
 /**
- * Makes every pool and client of the driver take part, including those that an ORM creates.
+ * Makes every pool and client of the driver take part, including those that an ORM creates,
+ * and does the same for other copies of pg that are loaded by the time of the first transaction.
  * @example autoEnlist(pg);
  */
-export function autoEnlist(pg: PgModule): void {
+export function autoEnlist(pg: PgModule, options: EnlistOptions = {}): void {
   const { Pool, Client } = (pg as Partial<PgModule> | undefined) ?? {};
   if (typeof Pool !== 'function' || typeof Client !== 'function')
     throw new TypeError('autoEnlist() needs the pg module.');
-  const clients = pg.Client.prototype as Client;
-  if (enlistedClasses.has(clients)) return;
-  checkClientClass(clients);
-  enlistedClasses.add(clients);
-  enlistClientClass(clients);
-  enlistPoolClass(pg.Pool.prototype as unknown as Pool);
+  checkEnlistOptions(options);
+  enlistDriver(pg as unknown as Driver);
+  setSharing(undefined, options.share);
 }

@@ -1,30 +1,18 @@
 import { AsyncResource } from 'node:async_hooks';
-import { InvalidOperationError, type Transaction } from '../../core/src';
+import type { Transaction } from '../../core/src';
 import { type Context, currentContext, runInContext } from '../../core/src/context';
+import { isEnlisting, outside, transactionAt } from '../../sql/src/ambient';
 import { intercept, type Method } from '../../sql/src/intercept';
 import { Lease } from '../../sql/src/lease';
-import { Database } from '../../sql/src/session';
-import { deferIfBorrowed, guardQuery, sendPlainly } from './borrow';
-import { PgConnection } from './connection';
-import { checkPool, type Client, clientsOf, interceptPool, type Pool } from './driver';
-import { createHandle } from './handle';
+import type { PgConnection } from './connection';
+import { checkPool, type Client, clientsOf, interceptPool, type Pool, specimenOf } from './driver';
 import { isSubmittable, query, withCallback } from './query';
+import { Source } from './source';
 
-const entryPoints = new WeakMap<
-  Pool,
-  Record<'query' | 'connect', Method> & { database: Database<PgConnection> }
->();
-/** The clients of enlisted pools, and whether each is checked out. */
-const checkedOut = new WeakMap<Client, boolean>();
+const enlisted = new WeakMap<Pool, Record<'query' | 'connect', Method> & { source: Source }>();
 let poolCount = 0;
 /** The pool whose own method is calling the driver's right now. */
 let delegating: Pool | undefined;
-
-export const databaseOf = (pool: Pool): Database<PgConnection> => entryPoints.get(pool)!.database;
-export const isPooled = (client: Client): boolean => checkedOut.has(client);
-
-const outside = <T>(action: () => T): T => runInContext(undefined, action);
-const isPlain = (context: Context): boolean => !context.transaction && !context.lost;
 
 function driverMethod(pool: Pool, name: 'query' | 'connect'): Method {
   const method = pool[name];
@@ -39,66 +27,57 @@ function driverMethod(pool: Pool, name: 'query' | 'connect'): Method {
 }
 
 /** Makes `pool.query` and `pool.connect` follow the ambient transaction. */
-export function enlistPool(pool: Pool): void {
-  if (entryPoints.has(pool)) return;
+export function enlistPool(pool: Pool): Source {
+  if (enlisted.has(pool)) return enlisted.get(pool)!.source;
   checkPool(pool);
   const connect = driverMethod(pool, 'connect');
   const plainQuery = driverMethod(pool, 'query');
-  const checkOut = (): Promise<Client> =>
-    new Promise((resolve, reject) =>
-      outside(() => connect((error?: Error, client?: Client) => (error ? reject(error) : resolve(client!)))),
-    );
-  const database = new Database<PgConnection>(
-    `PostgreSQL pool ${++poolCount}`,
-    (transaction) =>
-      new Promise((resolve, reject) => {
-        // In the callback, not after an await: until then nothing listens for the client's `error`.
-        const take = (error: Error | undefined, client: Client): void => {
-          if (error) return reject(error);
-          resolve(
-            new PgConnection(
-              client,
-              transaction,
-              (condition) => client.release(condition !== 'clean'),
-              pool.options.stream,
-            ),
-          );
-        };
-        outside(() => connect(take));
-      }),
-    () => pool.options.max,
-  );
-  const transactionOf = (context: Context): Transaction => {
-    const transaction = context.use()!;
-    if (pool.ending && !transaction.enlist(database).connection)
+  const source = new Source({
+    name: `PostgreSQL pool ${++poolCount}`,
+    clientPrototype: pool.Client.prototype,
+    capacity: () => pool.options.max,
+    socketFactory: () => pool.options.stream,
+    specimen: () => specimenOf(pool),
+    hasSetUp: () => Boolean(pool.options.onConnect) || pool.listenerCount('connect') > 0,
+    preparesEachUse: () => Boolean(pool.options.verify) || pool.listenerCount('acquire') > 0,
+    take: connect,
+    giveBack: (client, discard) => client.release(discard),
+  });
+  const transactionOf = (context: Context | undefined): Transaction => {
+    const transaction = transactionAt(context)!;
+    if (pool.ending && !transaction.enlist(source.databaseFor(transaction)).session.connection)
       throw new Error('Cannot use a pool after calling end on the pool');
     return transaction;
   };
-  guardClients(pool, database);
+  watchClients(pool, source);
 
   intercept(pool, 'query', (_, __, args) => {
     const context = currentContext();
-    if (!context || isPlain(context) || typeof args[0] === 'function') return plainQuery(...args);
-    const findLease = (): Lease<PgConnection> => Lease.anonymous(database, transactionOf(context));
-    if (!isSubmittable(args[0])) return query(findLease, sendPlainly, args);
+    if (!isEnlisting(context) || typeof args[0] === 'function') return plainQuery(...args);
+    const findLease = (): Lease<PgConnection> => {
+      const transaction = transactionOf(context);
+      return Lease.anonymous(source.databaseFor(transaction), transaction);
+    };
+    if (!isSubmittable(args[0])) return query(findLease, source, args);
     return withCallback(
       args.find((arg) => typeof arg === 'function'),
-      (done) => query(findLease, sendPlainly, [args[0], done]),
+      (done) => query(findLease, source, [args[0], done]),
     );
   });
 
   intercept(pool, 'connect', (_, __, [callback]) => {
     const context = currentContext();
-    if (!context) {
+    if (!context && !isEnlisting(context)) {
       // The pool calls back from wherever a client was released, which may be inside a scope.
       return connect(
-        callback && ((...results: unknown[]) => outside(() => (callback as Method)(...results))),
+        callback &&
+          ((...results: unknown[]) => runInContext(undefined, () => (callback as Method)(...results))),
       );
     }
-    const take = async (): Promise<Client> =>
-      isPlain(context)
-        ? database.starvation.watch(context, checkOut(), (client) => client.release())
-        : createHandle(pool.Client.prototype, new Lease(database, transactionOf(context)));
+    const take = async (): Promise<Client> => {
+      if (isEnlisting(context)) transactionOf(context);
+      return source.acquire(context);
+    };
     if (!callback) return take();
     const done = AsyncResource.bind(callback as Method);
     take().then(
@@ -107,7 +86,13 @@ export function enlistPool(pool: Pool): void {
     );
     return undefined;
   });
-  entryPoints.set(pool, { database, query: pool.query.bind(pool), connect: pool.connect.bind(pool) });
+
+  intercept(pool, 'end', (_, end, args) => {
+    source.closing();
+    return end(...args);
+  });
+  enlisted.set(pool, { source, query: pool.query.bind(pool), connect: pool.connect.bind(pool) });
+  return source;
 }
 
 /** Enlists each pool of the class at its first use. */
@@ -120,34 +105,20 @@ export function enlistPoolClass(prototype: Pool): void {
         return original(...args);
       }
       enlistPool(pool);
-      return entryPoints.get(pool)![name](...args);
+      return enlisted.get(pool)![name](...args);
     });
   }
 }
 
-/** Keeps scopes out of the pool's sockets and events, and watches the clients that it lends outside a scope. */
-function guardClients(pool: Pool, database: Database<PgConnection>): void {
-  const track = (client: Client, isOut: boolean): void => {
-    if (!checkedOut.has(client)) {
-      const databaseFor = (): Database<PgConnection> => {
-        if (checkedOut.get(client)) return database;
-        throw new InvalidOperationError(
-          'CONNECTION_UNAVAILABLE',
-          'This client has been released. Take another from the pool.',
-        );
-      };
-      intercept(client, 'query', (_, original, args) => guardQuery(client, original, args, databaseFor));
-    }
-    checkedOut.set(client, isOut);
-  };
-  for (const { client, checkedOut } of clientsOf(pool)) track(client, checkedOut);
+/** Keeps scopes out of the pool's sockets and events, and follows each client in and out of the pool. */
+function watchClients(pool: Pool, source: Source): void {
+  for (const { client, checkedOut } of clientsOf(pool)) source.track(client, checkedOut ? 'out' : 'idle');
   interceptPool(pool, {
-    opening: outside,
-    releasing: (client, release) => deferIfBorrowed(client, release) || outside(release),
+    opening: (open) => source.track(outside(open), 'new'),
+    releasing: (client, release) => source.release(client, release),
   });
   intercept(pool, 'emit', (_, emit, args) => {
-    if (args[0] === 'acquire') track(args[1] as Client, true);
-    if (args[0] === 'release') track(args[2] as Client, false);
+    if (args[0] === 'acquire') source.track(args[1] as Client, 'out');
     return outside(() => emit(...args));
   });
 }

@@ -5,7 +5,7 @@ import type { Control } from '../../sql/src/connection';
 import type { Lease } from '../../sql/src/lease';
 import type { PgConnection } from './connection';
 import type { Submittable } from './driver';
-import { type Callback, QueryStatement, type Send, SubmittedStatement } from './statements';
+import { type Callback, QueryStatement, type Sender, SubmittedStatement } from './statements';
 import { findControl } from './transaction-control';
 
 const TAGS: Record<Control['kind'], string> = {
@@ -46,12 +46,12 @@ export function isSubmittable(config: unknown): config is Submittable {
 }
 
 /** `client.query`, in all its forms, inside a transaction. */
-export function query(findLease: FindLease, send: Send, [config, second, third]: unknown[]): unknown {
+export function query(findLease: FindLease, sender: Sender, [config, second, third]: unknown[]): unknown {
   if (config === null || config === undefined)
     throw new TypeError('Client was passed a null or undefined query');
   const values = typeof second === 'function' ? undefined : second;
   const given = third ?? (typeof second === 'function' ? second : undefined);
-  if (isSubmittable(config)) return submit(findLease, send, config, given);
+  if (isSubmittable(config)) return submit(findLease, sender, config, given);
 
   // A copy, getters included: the caller may reuse its object before the statement's turn comes.
   const own = (
@@ -67,7 +67,7 @@ export function query(findLease: FindLease, send: Send, [config, second, third]:
     try {
       const lease = findLease();
       const control = typeof text === 'string' ? findControl(text) : undefined;
-      if (!control) return lease.execute(new QueryStatement(own, values, callback, send));
+      if (!control) return lease.execute(new QueryStatement(own, values, callback, sender));
       const result = { command: TAGS[control.kind], rowCount: null, oid: null, rows: [], fields: [] };
       lease.control(control).then(
         () => process.nextTick(callback, null, result),
@@ -79,9 +79,14 @@ export function query(findLease: FindLease, send: Send, [config, second, third]:
   });
 }
 
-function submit(findLease: FindLease, send: Send, submittable: Submittable, callback: unknown): Submittable {
+function submit(
+  findLease: FindLease,
+  sender: Sender,
+  submittable: Submittable,
+  callback: unknown,
+): Submittable {
   if (callback) submittable.callback ??= callback;
-  const statement = new SubmittedStatement(submittable, send);
+  const statement = new SubmittedStatement(submittable, sender);
   try {
     const lease = findLease();
     const { text } = submittable.cursor ?? submittable;

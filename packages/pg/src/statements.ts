@@ -14,11 +14,24 @@ import {
   socketOf,
   type Submittable,
 } from './driver';
+import type { Source } from './source';
 
 export type Callback = (error: Error | null | undefined, result?: unknown) => void;
 
-/** Calls the real client on behalf of whichever handle the statement came through. */
-export type Send = (connection: PgConnection, call: (client: Client) => void) => void;
+/** The pool, handle or client that a statement came through. */
+export interface Sender {
+  /** The pool whose settings the statement needs. */
+  readonly source?: Source | undefined;
+  /** Who is given the server's notices, besides the real client. */
+  readonly audience?: Client;
+  /** Goes around the call of the real client. */
+  around?(client: Client, call: () => void): void;
+}
+
+function callClient(sender: Sender, connection: PgConnection, call: () => void): void {
+  connection.audience = sender.audience;
+  connection.asEntered(sender.around ? () => sender.around!(connection.client, call) : call);
+}
 
 /** After pg's `query_timeout` the statement still runs, and might be committed although its caller saw it fail. */
 function checkTimeout(connection: PgConnection, error: Error): void {
@@ -30,17 +43,23 @@ export class QueryStatement implements Statement<PgConnection> {
   readonly #config: unknown;
   readonly #values: unknown;
   readonly #callback: Callback;
-  readonly #send: Send;
+  readonly #sender: Sender;
   #result: unknown;
 
-  constructor(config: unknown, values: unknown, callback: Callback, send: Send) {
+  constructor(config: unknown, values: unknown, callback: Callback, sender: Sender) {
     this.#config = config;
     this.#values = values;
     this.#callback = callback;
-    this.#send = send;
+    this.#sender = sender;
   }
 
   run(connection: PgConnection, done: (error?: Error) => void): void {
+    const entering = connection.enter(this.#sender.source);
+    if (entering) entering.then(() => this.#send(connection, done), done);
+    else this.#send(connection, done);
+  }
+
+  #send(connection: PgConnection, done: (error?: Error) => void): void {
     let answered = false;
     // pg answers twice when a value cannot be serialized, the first time synchronously.
     const answer: Callback = (error, result) => {
@@ -53,7 +72,9 @@ export class QueryStatement implements Statement<PgConnection> {
     };
     connection.send(() => {
       try {
-        this.#send(connection, (client) => client.query(this.#config, this.#values, answer));
+        callClient(this.#sender, connection, () =>
+          connection.client.query(this.#config, this.#values, answer),
+        );
       } catch (error) {
         answer(error as Error);
       }
@@ -70,14 +91,14 @@ export class QueryStatement implements Statement<PgConnection> {
 export class SubmittedStatement implements Statement<PgConnection> {
   readonly #query: Submittable;
   readonly #cursor: Cursor | undefined;
-  readonly #send: Send;
+  readonly #sender: Sender;
   readonly #context = new AsyncResource('TransactionScopeQuery');
   #connection: PgConnection | undefined;
   #closed: Error | undefined;
 
-  constructor(query: Submittable, send: Send) {
+  constructor(query: Submittable, sender: Sender) {
     this.#query = query;
-    this.#send = send;
+    this.#sender = sender;
     this.#cursor = cursorOf(query);
     // pg-cursor takes no note of a close that comes before its turn.
     if (this.#cursor) {
@@ -89,11 +110,15 @@ export class SubmittedStatement implements Statement<PgConnection> {
   }
 
   run(connection: PgConnection, done: (error?: Error) => void): void {
-    const ready = this.#cursor || isPlainQuery(this.#query) ? Promise.resolve() : connection.begin();
-    ready.then(
+    this.#prepare(connection).then(
       () => connection.whenIdle(() => (this.#closed ? done() : this.#submit(connection, done))),
       done,
     );
+  }
+
+  async #prepare(connection: PgConnection): Promise<void> {
+    await connection.enter(this.#sender.source);
+    if (!this.#cursor && !isPlainQuery(this.#query)) await connection.begin();
   }
 
   #submit(connection: PgConnection, done: (error?: Error) => void): void {
@@ -122,7 +147,7 @@ export class SubmittedStatement implements Statement<PgConnection> {
     });
     connection.send(() => {
       try {
-        this.#send(connection, (real) => real.query(this.#query));
+        callClient(this.#sender, connection, () => client.query(this.#query));
         client.on('drain', finish);
       } catch (error) {
         connection.lose(error as Error);

@@ -11,6 +11,8 @@ export interface Connection {
   rollbackSavepoint(name: string): Promise<void>;
   /** Applies what a data layer's own BEGIN asked for, inside its savepoint. Rejects what cannot be honoured. */
   applyModes(modes: Modes): Promise<void>;
+  /** Rejects if a deferred constraint would make a commit fail now. */
+  checkDeferred?(): Promise<void>;
   hasWritten(): Promise<boolean>;
   /** As `Resource.commit`. */
   commit(): Promise<void>;
@@ -24,8 +26,8 @@ export interface Connection {
 }
 
 export interface Modes {
-  isolationLevel?: IsolationLevel;
-  readOnly?: boolean;
+  isolationLevel?: IsolationLevel | undefined;
+  readOnly?: boolean | undefined;
 }
 
 /** One call of the driver, waiting for its turn on the connection. */

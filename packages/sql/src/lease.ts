@@ -1,10 +1,13 @@
 import { InvalidOperationError, type Transaction, TransactionAbortedError } from '../../core/src';
 import { currentContext } from '../../core/src/context';
 import { stateOf } from '../../core/src/transaction';
-import type { Connection, Control, Statement } from './connection';
+import { transactionAt } from './ambient';
+import { autocommit } from './autocommit';
+import type { Connection, Control, Modes, Statement } from './connection';
+import type { Database, Share } from './database';
 import { Level } from './savepoint-stack';
 import { abort } from './outcome';
-import type { Database, Session } from './session';
+import type { Session } from './session';
 
 /** A statement from elsewhere may well come from inside the ORM's callback, which then waits for it. */
 const PATIENCE_MS = 250;
@@ -25,6 +28,10 @@ export class Lease<C extends Connection> {
   readonly session: Session<C>;
   readonly #database: Database<C>;
   readonly #takenIn: Transaction;
+  /** The share that it was taken in. */
+  readonly #home: Share<C>;
+  /** The share of its latest statement, which only in a sandbox can be another. */
+  #share: Share<C>;
   /** Statements sent straight to a pool have no known owner, so no savepoint can claim them. */
   readonly #anonymous: boolean;
   readonly #marks: Mark[] = [];
@@ -32,7 +39,8 @@ export class Lease<C extends Connection> {
   #closed = false;
 
   constructor(database: Database<C>, transaction: Transaction, anonymous = false) {
-    this.session = transaction.enlist(database);
+    this.#home = this.#share = transaction.enlist(database);
+    this.session = this.#home.session;
     this.#database = database;
     this.#takenIn = transaction;
     this.#anonymous = anonymous;
@@ -40,16 +48,23 @@ export class Lease<C extends Connection> {
 
   /** The lease for statements that are sent straight to a pool. */
   static anonymous<C extends Connection>(database: Database<C>, transaction: Transaction): Lease<C> {
-    const session = transaction.enlist(database);
-    let lease = anonymousLeases.get(session) as Lease<C> | undefined;
-    if (!lease) anonymousLeases.set(session, (lease = new Lease(database, session.transaction, true)));
+    const share = transaction.enlist(database);
+    let lease = anonymousLeases.get(share) as Lease<C> | undefined;
+    if (!lease)
+      anonymousLeases.set(share, (lease = new Lease(database, stateOf(transaction).root.transaction, true)));
     return lease;
+  }
+
+  /** Aborts the transaction that it was taken in, because the fate of a statement is unknown. */
+  abort(cause: unknown): void {
+    if (!this.#home.autocommits) abort(stateOf(this.#takenIn).root.transaction, cause);
   }
 
   /** Throws if the statement cannot run here. */
   execute(statement: Statement<C>): void {
     const scopes = this.#scopeLevels();
-    this.session.execute(statement, this.#anonymous ? scopes : this.#withMarks(scopes));
+    if (this.#autocommits) autocommit(this.session, statement, scopes);
+    else this.session.execute(statement, this.#anonymous ? scopes : this.#withMarks(scopes));
   }
 
   /** Everything is queued before the first await, so callers that do not wait keep their order. */
@@ -60,22 +75,17 @@ export class Lease<C extends Connection> {
     switch (control.kind) {
       case 'begin':
         if (!control.nests && this.#lastBegin() >= 0) return;
-        return this.#open(scopes, undefined, (connection) => connection.applyModes(control.modes));
+        return this.#open(scopes, undefined, control.modes);
       case 'set':
-        return this.session.step(
-          this.#withMarks(scopes),
-          (connection) => connection.applyModes(control.modes),
-          true,
-        );
+        return this.#autocommits
+          ? undefined
+          : this.session.applyModes(this.#withMarks(scopes), control.modes);
       case 'savepoint':
-        return this.#open(scopes, control.name, () => {});
+        return this.#open(scopes, control.name);
       case 'release':
         return this.#keep(scopes, this.#find(control.name));
       case 'rollbackTo':
-        await Promise.all([
-          this.#undo(scopes, this.#find(control.name)),
-          this.#open(scopes, control.name, () => {}),
-        ]);
+        await Promise.all([this.#undo(scopes, this.#find(control.name)), this.#open(scopes, control.name)]);
         return;
       case 'commit':
         return this.#keep(scopes, Math.max(this.#lastBegin(), 0)).catch((error: unknown) => {
@@ -85,10 +95,7 @@ export class Lease<C extends Connection> {
       case 'rollback':
         if (this.#lastBegin() >= 0) return this.#undo(scopes, this.#firstBegin());
         if (expectedRollback) return;
-        return abort(
-          this.session.transaction,
-          new TransactionAbortedError('ROLLBACK was sent with no BEGIN of its own'),
-        );
+        return this.abort(new TransactionAbortedError('ROLLBACK was sent with no BEGIN of its own'));
     }
   }
 
@@ -97,10 +104,14 @@ export class Lease<C extends Connection> {
     this.#closed = true;
     // Savepoints made with no BEGIN are plain parts of the transaction.
     const begin = this.#firstBegin();
-    if (this.#marks.length === 0 || !this.#isActive()) return;
-    const scopes = this.#takenIn.status === 'Active' ? this.session.levelsOf(this.#takenIn) : [];
+    if (this.#marks.length === 0 || !stateOf(this.#takenIn).root.isOpen) return;
+    const scopes = this.#takenIn.status === 'Active' ? this.#home.levelsOf(this.#takenIn) : [];
     if (begin >= 0) this.#undo(scopes, begin).catch(() => {});
     this.#keep(scopes, 0).catch((error: unknown) => abort(this.session.transaction, error));
+  }
+
+  get #autocommits(): boolean {
+    return this.#share.autocommits && this.#marks.length === 0;
   }
 
   #firstBegin(): number {
@@ -111,21 +122,13 @@ export class Lease<C extends Connection> {
     return this.#marks.map((mark) => mark.name).lastIndexOf(undefined);
   }
 
-  #isActive(): boolean {
-    try {
-      stateOf(this.session.transaction).checkOpen();
-      return true;
-    } catch {
-      return false;
-    }
-  }
-
   #scopeLevels(): readonly Level[] {
     const context = currentContext();
     // With no context at all, as in a listener of an outside emitter, the handle speaks for itself.
-    const transaction = context ? context.use() : this.#takenIn;
-    const root = stateOf(this.session.transaction);
-    if (!transaction || stateOf(transaction).root !== root || this.#closed) {
+    const transaction = context ? transactionAt(context) : this.#takenIn;
+    const { root } = stateOf(this.#takenIn);
+    const joinsAny = this.#home.autocommits && root.isOpen;
+    if (!transaction || (stateOf(transaction).root !== root && !joinsAny) || this.#closed) {
       const why = this.#closed
         ? 'has been released'
         : root.status === 'Active'
@@ -142,8 +145,8 @@ export class Lease<C extends Connection> {
         'This connection belongs to a scope that has ended. Take a new one.',
       );
     }
-    transaction.enlist(this.#database);
-    return this.session.levelsOf(transaction);
+    this.#share = transaction.enlist(this.#database);
+    return this.#share.levelsOf(transaction);
   }
 
   #withMarks(scopes: readonly Level[]): readonly Level[] {
@@ -160,15 +163,11 @@ export class Lease<C extends Connection> {
     return at;
   }
 
-  async #open(
-    scopes: readonly Level[],
-    name: string | undefined,
-    then: (connection: C) => unknown,
-  ): Promise<void> {
+  async #open(scopes: readonly Level[], name: string | undefined, modes: Modes = {}): Promise<void> {
     const mark = { name, level: new Level(this.#anonymous ? 0 : PATIENCE_MS) };
     this.#marks.push(mark);
     try {
-      await this.session.step(this.#withMarks(scopes), then, true);
+      await this.session.applyModes(this.#withMarks(scopes), modes);
     } catch (error) {
       // The mark stays as undone, so that statements meant for it fail rather than run without it.
       await this.session.rollbackLevel(this.#withMarks(scopes), mark.level).catch(() => {});

@@ -1,10 +1,11 @@
-import type { Coordinator, Resource, ResourceManager, Savepoint, Transaction } from '../../core/src';
+import type { Savepoint, Transaction } from '../../core/src';
 import { TransactionAbortedError } from '../../core/src';
 import { stateOf } from '../../core/src/transaction';
-import type { Connection, Statement } from './connection';
+import type { Connection, Modes, Statement } from './connection';
+import type { Database, Share } from './database';
 import { abort } from './outcome';
 import { Level, SavepointStack } from './savepoint-stack';
-import { StarvationGuard } from './starvation';
+import type { StarvationGuard } from './starvation';
 import { StatementQueue } from './statement-queue';
 
 /** A Nested scope's statements are known by their context, so its owner rarely waits for an outsider. */
@@ -14,28 +15,14 @@ const NO_LEVELS: readonly Level[] = [];
 
 export type Connect<C extends Connection> = (transaction: Transaction) => Promise<C>;
 
-/** A source of connections, of which each transaction takes at most one. */
-export class Database<C extends Connection> implements ResourceManager<Session<C>> {
-  coordinator: Coordinator | undefined;
-  readonly name: string;
-  readonly connect: Connect<C>;
-  readonly starvation: StarvationGuard;
-
-  constructor(name: string, connect: Connect<C>, capacity: () => number) {
-    this.name = name;
-    this.connect = connect;
-    this.starvation = new StarvationGuard(capacity);
-  }
-
-  open(transaction: Transaction): Session<C> {
-    return new Session(this, transaction);
-  }
-}
-
 /** One transaction's use of one database. */
-export class Session<C extends Connection> implements Resource {
+export class Session<C extends Connection> implements Share<C> {
+  readonly session = this;
+  readonly autocommits = false;
   readonly transaction: Transaction;
   retryable = false;
+  /** In a sandbox, the outermost savepoints stand for transactions. */
+  readonly #isSandbox: boolean;
   readonly #savepoints = new SavepointStack();
   readonly #queue = new StatementQueue<C>(this.#savepoints);
   #nested: WeakMap<Transaction, readonly Level[]> | undefined;
@@ -45,7 +32,8 @@ export class Session<C extends Connection> implements Resource {
   #ended: Error | undefined;
   #interruption: NodeJS.Timeout | undefined;
 
-  constructor(database: Database<C>, transaction: Transaction) {
+  constructor(database: Database<C>, transaction: Transaction, isSandbox = false) {
+    this.#isSandbox = isSandbox;
     this.#source = database;
     this.transaction = transaction;
   }
@@ -55,7 +43,6 @@ export class Session<C extends Connection> implements Resource {
     return this.#connection;
   }
 
-  /** The savepoints that a statement issued in `transaction` belongs to. */
   levelsOf(transaction: Transaction): readonly Level[] {
     return this.#nested?.get(transaction) ?? NO_LEVELS;
   }
@@ -85,6 +72,10 @@ export class Session<C extends Connection> implements Resource {
     if (!this.#connecting) this.#source = { connect, starvation };
   }
 
+  takesFrom(connect: Connect<C>): boolean {
+    return this.#source.connect === connect;
+  }
+
   /** Starts to take the connection, unless that has begun already. */
   connect(connect: Connect<C>): boolean {
     if (this.#connecting) return false;
@@ -105,14 +96,14 @@ export class Session<C extends Connection> implements Resource {
     return true;
   }
 
-  savepoint(nested: Transaction): Savepoint {
+  savepoint(nested: Transaction, around = this.levelsOf(nested.parent!)): Savepoint {
     const level = new Level(NESTED_PATIENCE_MS);
-    const owners = [...this.levelsOf(nested.parent!), level];
+    const owners = [...around, level];
     (this.#nested ??= new WeakMap()).set(nested, owners);
     return {
       flush: () => {
         this.#queue.closeWhenStalled(level);
-        return this.#connecting ? this.checkLevel(owners, level) : undefined;
+        return this.#connecting ? this.step(owners, (it) => this.#check(it, owners, level)) : undefined;
       },
       release: async () => (level.name ? this.releaseLevel(owners, level) : undefined),
       rollback: async (reason) => {
@@ -122,8 +113,16 @@ export class Session<C extends Connection> implements Resource {
     };
   }
 
-  checkLevel(owners: readonly Level[], level: Level): Promise<void> {
-    return this.step(owners, (connection) => this.#savepoints.check(connection, level));
+  /** Throws if the savepoint's work cannot be kept. */
+  async #check(connection: C, owners: readonly Level[], level: Level): Promise<void> {
+    this.#savepoints.check(connection, level);
+    if (this.#isSandbox && level === owners[0]) await connection.checkDeferred?.();
+  }
+
+  applyModes(owners: readonly Level[], modes: Modes): Promise<void> {
+    // A sandbox runs its transactions one at a time, which is as much isolation as any can ask for.
+    const asked = this.#isSandbox ? { readOnly: modes.readOnly } : modes;
+    return this.step(owners, (connection) => connection.applyModes(asked), true);
   }
 
   releaseLevel(owners: readonly Level[], level: Level): Promise<void> {
@@ -134,7 +133,7 @@ export class Session<C extends Connection> implements Resource {
   commitLevel(owners: readonly Level[], level: Level): Promise<void> {
     return this.step(owners, async (connection) => {
       try {
-        this.#savepoints.check(connection, level);
+        await this.#check(connection, owners, level);
       } catch (cause) {
         await this.#undo(connection, level);
         throw new TransactionAbortedError(
@@ -188,7 +187,7 @@ export class Session<C extends Connection> implements Resource {
     try {
       await this.#connection?.commit();
     } catch (error) {
-      this.#noteConflict(error);
+      this.retryable = this.endedInConflict(error);
       this.#release(!(error instanceof TransactionAbortedError));
       throw error;
     }
@@ -203,8 +202,7 @@ export class Session<C extends Connection> implements Resource {
 
   async rollback(reason: Error): Promise<void> {
     this.#ended = reason;
-    this.#noteConflict(reason);
-    this.#noteConflict(this.#connection?.failure);
+    this.retryable ||= this.endedInConflict(reason);
     let broken = !(await this.#queue.drop(reason));
     // Closing the connection rolls back too, so neither a failure nor silence here is the caller's problem.
     const giveUp = setTimeout(() => this.#release(true), INTERRUPT_LIMIT_MS);
@@ -214,13 +212,16 @@ export class Session<C extends Connection> implements Resource {
   }
 
   /** Looks through the wrappers that ORMs and our own errors put around the driver's. */
-  #noteConflict(error: unknown): void {
+  endedInConflict(error: unknown): boolean {
+    const connection = this.#connection;
+    if (connection?.failure && connection.isConflict(connection.failure)) return true;
     for (const seen = new Set<unknown>(); error && !seen.has(error);) {
       seen.add(error);
-      if (this.#connection?.isConflict(error)) this.retryable = true;
+      if (connection?.isConflict(error)) return true;
       const wrapper = error as { cause?: unknown; driverError?: unknown };
       error = wrapper.cause ?? wrapper.driverError;
     }
+    return false;
   }
 
   #release(broken: boolean): void {

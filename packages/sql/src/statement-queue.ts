@@ -24,6 +24,7 @@ export class StatementQueue<C extends Connection> {
   #connection: C | undefined;
   #waiting: Job<C>[] = [];
   #running: Job<C> | undefined;
+  #leftOpen: Job<C> | undefined;
   #paused = 0;
   #watchdog: NodeJS.Timeout | undefined;
   #onDone: (() => void)[] = [];
@@ -60,7 +61,6 @@ export class StatementQueue<C extends Connection> {
   closeWhenStalled(level: Level): void {
     if (this.#running?.owners.includes(level)) this.#leftOpen = this.#running;
   }
-  #leftOpen: Job<C> | undefined;
 
   /** Fails the statements of one savepoint, or all. Resolves to false if the running one would not stop. */
   async drop(reason: Error, level?: Level): Promise<boolean> {

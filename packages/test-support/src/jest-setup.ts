@@ -1,6 +1,8 @@
 import { startPostgresServer } from './postgres-server';
+import { generatePrismaClient } from './prisma-client';
 
 export default async function setup(): Promise<void> {
+  generatePrismaClient();
   const server = await startPostgresServer();
   process.env.TEST_POSTGRES_URL ??= server.url;
   Reflect.set(globalThis, 'postgresServer', server);

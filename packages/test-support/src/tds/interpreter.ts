@@ -116,6 +116,9 @@ export class Interpreter {
         `(SELECT @@SPID AS session_id, ${LEVELS.indexOf(this.#level) + 1} AS transaction_isolation_level) s`,
       )
       .replace(/dbo\.| with \(readcommittedlock, readpast\)/gi, '')
+      .replace(/schema_name\(\)/gi, "'dbo'")
+      .replace(/^(select) top (\d+) (.*)/i, '$1 $3 LIMIT $2')
+      .replace(/offset 0 rows fetch next (\d+) rows only/i, 'LIMIT $1')
       .replace(/@@spid/gi, String(this.#spid))
       .replace(/@@trancount/gi, String(this.#depth))
       .replace(/@\w+/g, (name) => literal(parameters.get(name)));

@@ -1,0 +1,25 @@
+import type { Request, RequestHandler } from 'express';
+import { followRequest } from '../../http/src/node-request';
+import { type PerRequestOptions, toPolicy } from '../../http/src/options';
+import { RequestScope } from '../../http/src/request-scope';
+import { ResponseGate } from '../../http/src/response-gate';
+import { followLayers } from './driver';
+
+export type { PerRequestOptions };
+
+/**
+ * Runs each request in a transaction, which ends before the first byte of the response. For Express 4 and 5.
+ * @example app.use(transactionPerRequest({ skip: (request) => request.path === '/health' }));
+ */
+export function transactionPerRequest(options: PerRequestOptions<Request> = {}): RequestHandler {
+  const policy = toPolicy(options);
+  return (request, response, next) => {
+    const scope = RequestScope.begin(policy, request, request.method, request.originalUrl);
+    if (!scope) return next();
+    // The `next` of the router that the request has reached, so that its error handlers come first.
+    const gate = new ResponseGate(scope, response, (error) => (request.next ?? next)(error));
+    followLayers(request, scope, gate);
+    followRequest(scope, request, response);
+    scope.enter(next);
+  };
+}

@@ -1,0 +1,56 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Context, MiddlewareHandler } from 'hono';
+import { followRequest } from '../../http/src/node-request';
+import { type PerRequestOptions, toPolicy } from '../../http/src/options';
+import { RequestScope } from '../../http/src/request-scope';
+import { ResponseGate, sendBareFailure } from '../../http/src/response-gate';
+
+export type { PerRequestOptions };
+
+/** Aborts when the client goes away. On Node's server, also guards against a handler that writes to it directly. */
+function follow(scope: RequestScope, c: Context): ResponseGate | undefined {
+  const { incoming, outgoing } = (c.env ?? {}) as { incoming?: IncomingMessage; outgoing?: ServerResponse };
+  if (incoming && outgoing) {
+    followRequest(scope, incoming, outgoing);
+    return new ResponseGate(scope, outgoing, () => sendBareFailure(outgoing));
+  }
+  const { signal } = c.req.raw;
+  if (signal.aborted) scope.hangUp();
+  else signal.addEventListener('abort', scope.hangUp);
+  return undefined;
+}
+
+/**
+ * Runs the handlers after it in a transaction, which ends before the first byte of the response.
+ * @example app.use(transactionPerRequest({ skip: (c) => c.req.path === '/health' }));
+ */
+export function transactionPerRequest(options: PerRequestOptions<Context> = {}): MiddlewareHandler {
+  const policy = toPolicy(options);
+  return async (c, next) => {
+    const scope = RequestScope.begin(policy, c, c.req.method, c.req.path);
+    if (!scope) return next();
+    const gate = follow(scope, c);
+    const fail = (error: unknown): Promise<void> => (gate ?? scope).fail(error);
+    // Reading `res` also makes Hono keep later headers there, where they can be taken back.
+    const headers = new Headers(c.res.headers);
+    await scope.enter(next).catch(async (error: unknown) => {
+      await fail(error);
+      throw error;
+    });
+    // Hono has handed an error to onError already, or is about to raise one for the missing response.
+    if (c.error || !c.finalized) return fail(c.error ?? 'the handler gave no response');
+    if (gate?.sent) return gate.sent;
+    try {
+      await scope.respond(c.res.status);
+    } catch (error) {
+      c.res.body?.cancel().catch(() => {});
+      gate?.discard();
+      // Assigning over a response would keep its headers.
+      c.res = undefined;
+      c.res = new Response(null, { status: 500, headers });
+      c.status(500);
+      throw error;
+    }
+    gate?.open();
+  };
+}

@@ -1,0 +1,31 @@
+import { InvalidOperationError } from '../../core/src';
+import { checkEnlistOptions, type EnlistOptions } from '../../pg/src/sharing';
+import { enlistClient, type KnexClient } from './driver';
+
+export type { EnlistOptions };
+
+/** The part of a Knex instance that `enlist` asks for. */
+export interface KnexInstance {
+  readonly client: unknown;
+  readonly isTransaction?: boolean;
+}
+
+/**
+ * Makes a Knex instance on PostgreSQL take part in the ambient transaction. Changes it in place, and returns it.
+ * `share` is on by default.
+ * @example const db = enlist(knex({ client: 'pg', connection: url }));
+ */
+export function enlist<K extends KnexInstance>(knex: K, options: EnlistOptions = {}): K {
+  const client = (knex as Partial<KnexInstance> | undefined)?.client as KnexClient | undefined;
+  if (typeof knex !== 'function' || !client || knex['isTransaction'])
+    throw new TypeError('enlist() needs the instance that knex(config) returns.');
+  checkEnlistOptions(options);
+  if (client.driverName !== 'pg') {
+    throw new InvalidOperationError(
+      'UNSUPPORTED',
+      `Knex can take part only with client: 'pg', and this instance uses ${client.driverName}.`,
+    );
+  }
+  enlistClient(client, options.share ?? true);
+  return knex;
+}

@@ -1,0 +1,37 @@
+import type { Context, Middleware } from 'koa';
+import { followRequest } from '../../http/src/node-request';
+import { type PerRequestOptions, toPolicy } from '../../http/src/options';
+import { RequestScope } from '../../http/src/request-scope';
+import { ResponseGate } from '../../http/src/response-gate';
+
+export type { PerRequestOptions };
+
+/**
+ * Runs the middleware after it in a transaction, which ends before the first byte of the response.
+ * @example app.use(transactionPerRequest({ skip: (ctx) => ctx.path === '/health' }));
+ */
+export function transactionPerRequest(options: PerRequestOptions<Context> = {}): Middleware {
+  const policy = toPolicy(options);
+  return async (ctx, next) => {
+    const scope = RequestScope.begin(policy, ctx, ctx.method, ctx.originalUrl);
+    if (!scope) return void (await next());
+    // For a handler that writes to ctx.res itself.
+    const gate = new ResponseGate(scope, ctx.res, (error) => ctx.onerror(error as Error));
+    followRequest(scope, ctx.req, ctx.res);
+    try {
+      await scope.enter(next);
+    } catch (error) {
+      await gate.fail(error);
+      throw error;
+    }
+    if (ctx.respond === false || gate.sent) return gate.sent;
+    try {
+      await scope.respond(ctx.status);
+    } catch (error) {
+      if (!ctx.headerSent) ctx.body = undefined;
+      gate.discard();
+      throw error;
+    }
+    gate.open();
+  };
+}

@@ -1,0 +1,76 @@
+// Every use of the private parts of Sequelize is in this file.
+import { InvalidOperationError } from '../../core/src';
+import { currentContext } from '../../core/src/context';
+import { checkClientClass, type Client } from '../../pg/src/driver';
+import { leaseOfHandle } from '../../pg/src/handle';
+import { Source } from '../../pg/src/source';
+import { outside } from '../../sql/src/ambient';
+import { intercept, type Method } from '../../sql/src/intercept';
+
+const METHODS = ['getConnection', 'releaseConnection', 'destroyConnection', 'connect', 'close'] as const;
+
+interface Manager extends Record<(typeof METHODS)[number], Method> {
+  lib: { Client: { prototype: object } };
+  config: { pool: { max: number }; dialectOptions?: { stream?: unknown } };
+}
+
+export interface Sequelize {
+  connectionManager?: Manager;
+  hasHook(name: string): boolean;
+}
+
+const sources = new WeakMap<Manager, Source>();
+
+export function enlistManager(sequelize: Sequelize): Source {
+  const manager = sequelize.connectionManager;
+  if (!manager?.lib || METHODS.some((name) => typeof manager[name] !== 'function'))
+    throw new InvalidOperationError('UNSUPPORTED', 'transaction-scope needs Sequelize 6.');
+  if (sources.has(manager)) return sources.get(manager)!;
+  checkClientClass(manager.lib.Client.prototype);
+  const get = manager.getConnection.bind(manager);
+  const release = manager.releaseConnection.bind(manager);
+  const destroy = manager.destroyConnection.bind(manager);
+
+  async function take(options: unknown): Promise<Client> {
+    const client = (await outside(() => get(options))) as Client;
+    source.track(client, 'out');
+    return client;
+  }
+  const source: Source = new Source({
+    name: 'Sequelize',
+    clientPrototype: manager.lib.Client.prototype,
+    capacity: () => manager.config.pool.max,
+    socketFactory: () => manager.config.dialectOptions?.stream,
+    hasSetUp: () => sequelize.hasHook('afterConnect'),
+    preparesEachUse: () => sequelize.hasHook('afterPoolAcquire'),
+    // Under replication, a transaction's reads go to the primary too.
+    take: (done) => void take({ useMaster: true }).then((client) => done(undefined, client), done as Method),
+    giveBack: (client, discard) =>
+      source.release(client, () =>
+        discard ? (destroy(client) as Promise<void>).catch(() => {}) : release(client),
+      ),
+  });
+  sources.set(manager, source);
+
+  intercept(manager, 'getConnection', (_, __, [options]) =>
+    source.acquire(currentContext(), () => take(options)),
+  );
+  intercept(manager, 'releaseConnection', (_, __, [client]) => {
+    const lease = leaseOfHandle(client as Client);
+    return lease ? lease.close() : source.giveBack(client as Client, false);
+  });
+  intercept(manager, 'destroyConnection', async (_, __, [client]) => {
+    const lease = leaseOfHandle(client as Client);
+    return lease ? lease.close() : outside(() => destroy(client));
+  });
+  intercept(manager, 'connect', async (_, connect, args) => {
+    const client = (await outside(() => connect(...args))) as Client;
+    source.track(client, 'new');
+    return client;
+  });
+  intercept(manager, 'close', (_, close) => {
+    source.closing();
+    return outside(close);
+  });
+  return source;
+}

@@ -1,0 +1,29 @@
+import { InvalidOperationError } from '../../core/src';
+import { checkEnlistOptions, type EnlistOptions, setSharing } from '../../pg/src/sharing';
+import { enlistManager, type Sequelize } from './driver';
+
+export type { EnlistOptions };
+
+/** The part of a Sequelize instance that `enlist` asks for. */
+export interface SequelizeInstance {
+  getDialect(): string;
+}
+
+/**
+ * Makes a Sequelize instance on PostgreSQL take part in the ambient transaction. Changes it in place, and
+ * returns it. `share` is on by default.
+ * @example const sequelize = enlist(new Sequelize(url));
+ */
+export function enlist<S extends SequelizeInstance>(sequelize: S, options: EnlistOptions = {}): S {
+  if (typeof (sequelize as Partial<SequelizeInstance> | undefined)?.getDialect !== 'function')
+    throw new TypeError('enlist() needs a Sequelize instance.');
+  checkEnlistOptions(options);
+  if (sequelize.getDialect() !== 'postgres') {
+    throw new InvalidOperationError(
+      'UNSUPPORTED',
+      `Sequelize can take part only with the postgres dialect, and this instance uses ${sequelize.getDialect()}.`,
+    );
+  }
+  setSharing(enlistManager(sequelize as unknown as Sequelize), options.share ?? true);
+  return sequelize;
+}

@@ -1,0 +1,48 @@
+import { InvalidOperationError } from '../../core/src';
+import { activeSandbox, Sandbox } from '../../sql/src/sandbox';
+import { findHooks, runLastInJest, type TestContext, type TestHooks } from './runners';
+
+export type { TestHooks };
+
+/** The test that the open sandbox belongs to, where the runner names it. */
+let owner: string | undefined;
+
+/**
+ * Undoes whatever each test in this file, or in this `describe`, writes through enlisted pools. Call it before
+ * any other hook. `hooks` is needed only where Jest's or Vitest's globals are off.
+ * @example rollbackEachTest();
+ */
+export function rollbackEachTest(hooks: TestHooks = findHooks()): void {
+  const { beforeEach, afterEach } = (hooks as Partial<TestHooks> | null) ?? {};
+  if (typeof beforeEach !== 'function' || typeof afterEach !== 'function')
+    throw new TypeError('rollbackEachTest() needs no argument, or { beforeEach, afterEach }.');
+  let close: (() => Promise<void>) | undefined;
+
+  // With a parameter, Jest would pass `done`, and Vitest would read it as a list of fixtures.
+  beforeEach(function () {
+    // eslint-disable-next-line prefer-rest-params
+    const test = (arguments[0] ?? {}) as TestContext;
+    // A subtest of node:test is part of its parent.
+    if (activeSandbox && owner && test.fullName?.startsWith(`${owner} > `)) return;
+    if (activeSandbox) {
+      throw new InvalidOperationError(
+        'UNSUPPORTED',
+        'rollbackEachTest() is already in force. Call it once for a test, and do not run such tests concurrently.',
+      );
+    }
+    const sandbox = Sandbox.open();
+    owner = test.fullName;
+    // These two run after every afterEach hook.
+    if (test.onTestFinished) test.onTestFinished(() => sandbox.close());
+    else if (test.after) test.after(() => sandbox.close());
+    else close = () => sandbox.close();
+  });
+
+  const finish = async (): Promise<void> => {
+    const closing = close?.();
+    close = undefined;
+    await closing;
+  };
+  afterEach(finish);
+  runLastInJest(finish);
+}

@@ -1,0 +1,46 @@
+// What differs between test runners. The one use of Jest's private parts is here.
+import { InvalidOperationError } from '../../core/src';
+
+/** The two hooks of a test runner. */
+export interface TestHooks {
+  beforeEach(hook: () => void): unknown;
+  afterEach(hook: () => Promise<void>): unknown;
+}
+
+/** What Vitest and node:test give to a hook. */
+export interface TestContext {
+  readonly fullName?: string;
+  onTestFinished?(hook: () => Promise<void>): void;
+  after?(hook: () => Promise<void>): void;
+}
+
+interface JestState {
+  currentDescribeBlock?: { hooks?: { fn: unknown }[] };
+}
+
+export function findHooks(): TestHooks {
+  if ('beforeEach' in globalThis) return globalThis as unknown as TestHooks;
+  if (process.env.VITEST ?? process.env.JEST_WORKER_ID) {
+    throw new TypeError(
+      "The test runner's globals are off. Import its hooks, and call rollbackEachTest({ beforeEach, afterEach }).",
+    );
+  }
+  // eslint-disable-next-line @typescript-eslint/no-require-imports -- other runners cannot load it
+  return require('node:test') as TestHooks;
+}
+
+/** Jest runs a block's afterEach hooks in the order they were added, so later ones would write for real. */
+export function runLastInJest(hook: unknown): void {
+  const key = Object.getOwnPropertySymbols(globalThis).find((it) => it.description === 'JEST_STATE_SYMBOL');
+  if (!key) return;
+  const hooks = (Reflect.get(globalThis, key) as JestState).currentDescribeBlock?.hooks;
+  const ours = hooks?.find(({ fn }) => fn === hook);
+  if (!hooks)
+    throw new InvalidOperationError('UNSUPPORTED', 'rollbackEachTest() does not know this version of Jest.');
+  // The hooks that were given may wrap ours, and then their order is their own affair.
+  if (!ours) return;
+  // Hooks are added only while the file loads, so ours stays last if each is put before it.
+  Object.defineProperty(hooks, 'push', {
+    value: (added: { fn: unknown }) => hooks.splice(hooks.indexOf(ours), 0, added),
+  });
+}

@@ -1,0 +1,147 @@
+import { once } from 'node:events';
+import express from 'express';
+import pg from 'pg';
+import { Transaction, TransactionScope } from 'transaction-scope';
+import { transactionPerRequest } from 'transaction-scope/express';
+import { enlist } from 'transaction-scope/pg';
+import { rollbackEachTest } from 'transaction-scope/testing';
+import { orms } from '../../pg/test/orms';
+import { failureOf } from '../../sql/test/contract';
+import { createDatabase } from '../../test-support/src/database';
+import { sandboxContract } from './contract';
+
+const { run } = TransactionScope;
+const idsIn = async (through) =>
+  (await through.query('SELECT id FROM items ORDER BY id')).rows.map((row) => row.id);
+let observer, server, early;
+const db = {
+  url: '',
+  pool: undefined,
+  duplicate: { code: '23505' },
+  newPool: (config) => enlist(new pg.Pool({ connectionString: db.url, ...config })),
+  insert: (id, through = db.pool) => through.query('INSERT INTO items VALUES ($1)', [id]),
+  seen: () => idsIn(db.pool),
+  stored: () => idsIn(observer),
+  async own(work, begin = 'BEGIN') {
+    const client = await db.pool.connect();
+    await client.query(begin);
+    await work(client)
+      .then(
+        () => client.query('COMMIT'),
+        (error) => client.query('ROLLBACK').then(() => Promise.reject(error)),
+      )
+      .finally(() => client.release());
+  },
+};
+
+beforeAll(async () => {
+  db.url = await createDatabase();
+  db.pool = db.newPool({ max: 2 });
+  observer = new pg.Client(db.url);
+  await observer.connect();
+  await db.pool.query(
+    'CREATE TABLE items (id int PRIMARY KEY); CREATE TABLE deferred (id int UNIQUE INITIALLY DEFERRED)',
+  );
+  const respond = (request, response) =>
+    db.insert(+request.params.status).then(() => response.sendStatus(+request.params.status));
+  const app = express()
+    .get('/plain/:status', respond)
+    .get('/scoped/:status', transactionPerRequest(), respond);
+  await once((server = app.listen(0, '127.0.0.1')), 'listening');
+});
+afterAll(() => Promise.all([db.pool.end(), observer.end(), server.close()]));
+
+describe('rollbackEachTest', () => {
+  sandboxContract(db);
+
+  describe('on PostgreSQL', () => {
+    rollbackEachTest();
+
+    test('it covers requests to a server that was started before the test', async () => {
+      const paths = ['plain/201', 'scoped/202', 'scoped/409'];
+      await Promise.all(paths.map((path) => fetch(`http://127.0.0.1:${server.address().port}/${path}`)));
+      expect([await db.seen(), await db.stored()]).toEqual([[201, 202], []]);
+    });
+
+    test('a deferred constraint fails the commit that breaks it, and only that', async () => {
+      const violate = (through = db.pool) => through.query('INSERT INTO deferred VALUES (1), (1)');
+      const committed = jest.fn();
+      const failing = run(() => (Transaction.current.onCommit(committed), violate()));
+      await expect(failing).rejects.toMatchObject({ code: 'TRANSACTION_ABORTED', cause: db.duplicate });
+      await expect(violate()).rejects.toMatchObject(db.duplicate);
+      await expect(db.own(violate)).rejects.toMatchObject({ cause: db.duplicate });
+      await run(() => violate().then(() => db.pool.query('DELETE FROM deferred')));
+      expect(committed).not.toHaveBeenCalled();
+    });
+
+    test('a swallowed error aborts its scope, and not the test', async () => {
+      await db.insert(1);
+      await expect(run(() => db.insert(2).then(() => failureOf(db.insert(1))))).rejects.toMatchObject({
+        cause: db.duplicate,
+      });
+      expect(await db.seen()).toEqual([1]);
+    });
+
+    test('readOnly, timeouts and retry work, and any isolation level is accepted', async () => {
+      await expect(run(() => db.insert(1), { readOnly: true })).rejects.toMatchObject({ code: '25006' });
+      await run(db.seen, { readOnly: true });
+      const slow = () => db.insert(2).then(() => db.pool.query('SELECT pg_sleep(60)'));
+      await expect(run(slow, { timeout: 100 })).rejects.toMatchObject({ code: 'TRANSACTION_TIMEOUT' });
+      let attempts = 0;
+      const conflict = "DO $$ BEGIN RAISE SQLSTATE '40001'; END $$";
+      await run(() => db.insert(3).then(() => attempts++ || db.pool.query(conflict)), {
+        retry: { attempts: 2 },
+        isolationLevel: 'Serializable',
+      });
+      await db.own((client) => db.insert(4, client), 'BEGIN ISOLATION LEVEL SERIALIZABLE');
+      expect([attempts, await db.seen()]).toEqual([2, [3, 4]]);
+    });
+
+    test('a client that the test takes can be used in a scope, and a stray ROLLBACK on it does nothing', async () => {
+      const client = await db.pool.connect();
+      await db.insert(1, client);
+      await client.query('ROLLBACK');
+      await failureOf(run(() => db.insert(2, client).then(() => Promise.reject(new Error('boom')))));
+      client.release();
+      expect(await db.seen()).toEqual([1]);
+    });
+
+    test.each(['Knex', 'Sequelize', 'Prisma'])(
+      '%s takes part, and can be closed during the test',
+      async (name) => {
+        const orm = orms[name](db);
+        await orm.insert(orm.root, 1);
+        await orm.transaction(orm.root, (transaction) => orm.insert(transaction, 2));
+        await run(() => orm.insert(orm.root, 3));
+        expect(await db.seen()).toEqual([1, 2, 3]);
+        await orm.close();
+        expect(await db.stored()).toEqual([]);
+      },
+    );
+
+    test('a new connection’s set-up is left alone', async () => {
+      const pool = db.newPool({ onConnect: (client) => client.query("SET app.name = 'set up'") });
+      expect((await pool.query('SHOW app.name')).rows).toEqual([{ 'app.name': 'set up' }]);
+      await pool.end();
+    });
+
+    describe('with a client from beforeAll', () => {
+      beforeAll(async () => void (early = await db.pool.connect()));
+      afterAll(() => early.release());
+      test.each([1, 2])('its writes are undone too (%i)', async () => {
+        await db.insert(1, early);
+        expect([await db.seen(), await db.stored()]).toEqual([[1], []]);
+      });
+    });
+  });
+});
+
+test('outside its describe block, writes are real again', async () => {
+  await db.insert(1);
+  expect(await db.stored()).toEqual([1]);
+  await db.pool.query('DELETE FROM items');
+});
+
+test('hooks that are not a runner’s are refused', () => {
+  expect(() => rollbackEachTest({})).toThrow(TypeError);
+});
