@@ -23,7 +23,7 @@ function instanceKey(pool: Pool): string | undefined {
   const login = authentication?.options?.userName ?? user;
   if (!login || databaseOf(pool) === undefined) return undefined;
   const settings = Object.entries(options ?? {}).filter(
-    ([key, value]) => key !== 'database' && typeof value !== 'object',
+    ([key, value]) => key !== 'database' && value !== undefined && typeof value !== 'object',
   );
   return JSON.stringify([server, port, login, authentication?.options?.domain ?? domain, settings.sort()]);
 }
