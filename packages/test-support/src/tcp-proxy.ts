@@ -21,6 +21,10 @@ export interface Proxy extends AsyncDisposable {
   url: string;
   /** How often a client has spoken after the server had. */
   roundTrips: number;
+  /** Milliseconds added to each round trip. */
+  delay?: number;
+  /** Cuts one connection, picked by a number from 0 up to 1. */
+  cut(pick: number): void;
   /** Changes what a client sends. */
   rewrite?: (chunk: Buffer) => Buffer;
   /** Springs once, at a request that matches: before it is forwarded, or before its reply is. */
@@ -39,11 +43,17 @@ export async function startProxy(target: string): Promise<Proxy> {
       const trap = armed?.when === when ? armed : undefined;
       if (trap) armed = undefined;
       if (trap && (await trap.spring?.()) !== 'resume') client.destroy();
+      else if (proxy.delay && when === 'before') setTimeout(() => to.write(chunk), proxy.delay);
       else to.write(chunk);
     };
     for (const socket of [client, database]) {
       sockets.add(socket);
-      socket.on('error', () => {}).on('close', () => [client, database].forEach((it) => it.destroy()));
+      socket
+        .on('error', () => {})
+        .on('close', () => {
+          sockets.delete(socket);
+          for (const it of [client, database]) it.destroy();
+        });
     }
     client.on('data', (chunk: Buffer) => {
       if (answered) proxy.roundTrips++;
@@ -61,6 +71,7 @@ export async function startProxy(target: string): Promise<Proxy> {
   const proxy: Proxy = {
     url: url.href,
     roundTrips: 0,
+    cut: (pick) => void [...sockets][Math.floor(pick * sockets.size)]?.destroy(),
     async [Symbol.asyncDispose]() {
       for (const socket of sockets) socket.destroy();
       await once(server.close(), 'close');

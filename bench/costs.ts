@@ -1,0 +1,53 @@
+import { alternate, median, printTable, ratio, startWorker } from './harness';
+import type { Probe } from './probes';
+
+const ROUNDS = 15;
+/** Far below a byte a scope. */
+const FLAT_HEAP_BYTES = 500_000;
+const FLAT_TIME_RATIO = 2;
+
+async function measure(name: Probe, sizes: number[], url = ''): Promise<number[][]> {
+  await using worker = startWorker();
+  return await alternate(
+    ROUNDS,
+    sizes.map((size) => () => worker.ask('probe', name, size, url)),
+  );
+}
+
+export async function scopes(): Promise<void> {
+  const rows = [];
+  for (const name of ['no scope', 'run', 'await using'] as const)
+    rows.push([name, median((await measure(name, [20_000]))[0]!).toFixed(2)]);
+  for (const name of ['an await, no scope open', 'an await, beside an open scope'] as const)
+    rows.push([name, median((await measure(name, [500_000]))[0]!).toFixed(3)]);
+  printTable('With no database', ['operation', 'µs'], rows);
+}
+
+/** Unlike the others, this fails the command when time or memory is not flat. */
+export async function growth(url: string): Promise<void> {
+  const times = [];
+  for (const name of [
+    'open scopes, run',
+    'open scopes, await using',
+    'joined scopes in sequence, run',
+    'joined scopes in sequence, await using',
+    'statements in one scope, in sequence',
+    'statements in one scope, at once',
+  ] as const) {
+    const [few, many] = (await measure(name, [1000, 10_000], url)) as [number[], number[]];
+    times.push([name, median(few).toFixed(1), median(many).toFixed(1), ratio(many, few).toFixed(2)]);
+    if (ratio(many, few) > FLAT_TIME_RATIO) process.exitCode = 1;
+  }
+  printTable('Time per operation', ['operation', 'µs at 1,000', 'µs at 10,000', 'ratio'], times);
+
+  const heaps = [];
+  for (const form of ['run', 'await using'] as const) {
+    for (const name of [`in sequence, ${form}`, `from the last one's callback, ${form}`] as const) {
+      await using worker = startWorker();
+      const bytes = await worker.ask('probe', name, 1_000_000, url);
+      heaps.push([name, (bytes / 1000).toFixed(0)]);
+      if (bytes > FLAT_HEAP_BYTES) process.exitCode = 1;
+    }
+  }
+  printTable('Heap growth from scope 100,000 to scope 1,000,000', ['scopes', 'kB'], heaps);
+}
