@@ -1,29 +1,13 @@
-import { InvalidOperationError, type IsolationLevel, type Transaction } from '../../core/src';
+import { InvalidOperationError, type Transaction } from '../../core/src';
 import { outside } from '../../sql/src/ambient';
 import type { Connection, Modes } from '../../sql/src/connection';
 import { abort, abortedBy, inDoubt, isolationMismatch } from '../../sql/src/outcome';
-import {
-  type Client,
-  isIdle,
-  isUsable,
-  observe,
-  ownQuery,
-  sendAfterBegin,
-  sendCancel,
-  socketOf,
-} from './driver';
+import { beginPacket, ISOLATION } from './begin';
+import { type Client, isIdle, isUsable, type Observer, ownQuery, sendCancel, socketOf, Tap } from './driver';
 import { Settings } from './settings';
 import type { Source } from './source';
 import { ISOLATION_LEVELS } from './transaction-control';
 
-/** PostgreSQL's REPEATABLE READ is snapshot isolation, and its READ UNCOMMITTED is READ COMMITTED. */
-const ISOLATION: Record<IsolationLevel, { sql: string; strength: number }> = {
-  ReadUncommitted: { sql: 'READ UNCOMMITTED', strength: 1 },
-  ReadCommitted: { sql: 'READ COMMITTED', strength: 1 },
-  RepeatableRead: { sql: 'REPEATABLE READ', strength: 2 },
-  Snapshot: { sql: 'REPEATABLE READ', strength: 2 },
-  Serializable: { sql: 'SERIALIZABLE', strength: 3 },
-};
 const CONFLICT_CODES = new Set<unknown>(['40001', '40P01']);
 const CANCEL_TIMEOUT_MS = 2000;
 
@@ -47,14 +31,14 @@ let sending: Client | undefined;
 export const isOwnCall = (client: Client): boolean => client === sending;
 
 /** A pg client, for as long as one transaction holds it. */
-export class PgConnection implements Connection {
+export class PgConnection implements Connection, Observer {
   readonly client: Client;
   failure: Error | undefined;
   /** The handle whose statement ran last, which is given the server's notices. */
   audience: Client | undefined;
   readonly #transaction: Transaction;
   readonly #origin: Origin;
-  readonly #stopObserving: () => void;
+  readonly #tap: Tap;
   /** Present once another pool has used the connection. */
   #settings: Settings | undefined;
   #begun = false;
@@ -67,17 +51,23 @@ export class PgConnection implements Connection {
     this.client = client;
     this.#transaction = transaction;
     this.#origin = origin;
-    client.on('error', this.lose).on('notice', this.#forwardNotice);
-    this.#stopObserving = observe(
-      client,
-      (error) => {
-        if (this.#begun) this.failure ??= error;
-      },
-      ({ status }) => {
-        if (status === 'I' && this.#begun && !this.#ending)
-          this.lose(new Error('a statement ended it on the server'));
-      },
-    );
+    client.on('error', this.lose);
+    this.#tap = Tap.of(client);
+    this.#tap.observer = this;
+  }
+
+  onError(error: Error, inBegin: boolean): void {
+    if (inBegin) this.lose(error);
+    if (this.#begun) this.failure ??= error;
+  }
+
+  onStatus(status: string): void {
+    if (status === 'I' && this.#begun && !this.#ending)
+      this.lose(new Error('a statement ended it on the server'));
+  }
+
+  onNotice(notice: unknown): void {
+    if (this.audience !== this.client) this.audience?.emit('notice', notice);
   }
 
   /** Gives up on the connection, and so on the transaction. */
@@ -87,10 +77,6 @@ export class PgConnection implements Connection {
     socketOf(this.client).destroy();
     // Later, so that the running statement's caller is given the driver's own error first.
     setImmediate(abort, this.#transaction, error);
-  };
-
-  readonly #forwardNotice = (notice: unknown): void => {
-    if (this.audience !== this.client) this.audience?.emit('notice', notice);
   };
 
   /** Puts the settings of `source` in force. Gives nothing when they are already. */
@@ -124,9 +110,7 @@ export class PgConnection implements Connection {
     // A pool's connect or acquire listener may have left a query of its own running.
     this.whenIdle(() => {
       this.#begun = true;
-      const { isolationLevel, readOnly } = this.#transaction;
-      const begin = `BEGIN${isolationLevel ? ` ISOLATION LEVEL ${ISOLATION[isolationLevel].sql}` : ''}${readOnly ? ' READ ONLY' : ''}`;
-      sendAfterBegin(this.client, begin, () => this.#call(send), this.lose);
+      this.#tap.sendAfterBegin(beginPacket(this.#transaction), () => this.#call(send));
     });
   }
 
@@ -240,8 +224,7 @@ export class PgConnection implements Connection {
   }
 
   release(broken: boolean): void {
-    this.#stopObserving();
-    this.client.off('notice', this.#forwardNotice);
+    this.#tap.observer = undefined;
     broken ||= this.#lost !== undefined;
     // A broken client keeps our listener, as it may still emit `error`.
     if (broken) socketOf(this.client).destroy();

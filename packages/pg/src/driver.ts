@@ -6,9 +6,6 @@ import { intercept, type Method } from '../../sql/src/intercept';
 
 interface Wire extends EventEmitter {
   stream: Socket;
-  parse(message: { text: string }): void;
-  bind(message: object): void;
-  execute(message: object): void;
   connect(port: number | string, host?: string): void;
   requestSsl(): void;
   cancel(processID: unknown, secretKey: unknown): void;
@@ -159,44 +156,61 @@ export function withOptionsOf(source: Client, client: Client, send: () => void):
   }
 }
 
-/** Reports each server error and transaction status before pg acts on it. Gives the function that stops this. */
-export function observe(
-  client: Client,
-  onError: (error: Error) => void,
-  onStatus: (message: { status: string }) => void,
-): () => void {
-  const wire = client.connection
-    .prependListener('errorMessage', onError)
-    .prependListener('readyForQuery', onStatus);
-  return () => void wire.off('errorMessage', onError).off('readyForQuery', onStatus);
+/** Hears from the server before pg acts on what it says. */
+export interface Observer {
+  onError(error: Error, inBegin: boolean): void;
+  onStatus(status: string): void;
+  onNotice(notice: unknown): void;
 }
 
-/**
- * Writes `begin` and whatever `send` writes as one packet, to an idle client. No Sync follows `begin`,
- * so if it fails the server skips the statement. Its replies are hidden from pg, which does not expect them.
- */
-export function sendAfterBegin(
-  client: Client,
-  begin: string,
-  send: () => void,
-  onFailure: (error: Error) => void,
-): void {
-  const wire = client.connection;
-  const emit = Reflect.get(wire, 'emit') as Wire['emit'];
-  wire.emit = (event: string | symbol, ...args: unknown[]): boolean => {
-    if (event === 'parseComplete' || event === 'bindComplete') return true;
-    if (event === 'commandComplete' || event === 'errorMessage') wire.emit = emit;
-    if (event === 'errorMessage') onFailure(args[0] as Error);
-    return event === 'commandComplete' || emit.call(wire, event, ...args);
-  };
-  wire.stream.cork();
-  try {
-    wire.parse({ text: begin });
-    wire.bind({});
-    wire.execute({});
-    send();
-  } finally {
-    wire.stream.uncork();
+/** Put on a client's connection once, since adding and removing listeners for each transaction is slow. */
+export class Tap {
+  static readonly #taps = new WeakMap<Client, Tap>();
+  observer: Observer | undefined;
+  readonly #wire: Wire;
+  #inBegin = false;
+
+  static of(client: Client): Tap {
+    let tap = Tap.#taps.get(client);
+    if (!tap) Tap.#taps.set(client, (tap = new Tap(client.connection)));
+    return tap;
+  }
+
+  private constructor(wire: Wire) {
+    this.#wire = wire;
+    const emit = Reflect.get(wire, 'emit') as Wire['emit'];
+    wire.emit = (event: string | symbol, ...args: unknown[]): boolean =>
+      (this.observer !== undefined && this.#hides(this.observer, event, args[0])) ||
+      emit.call(wire, event, ...args);
+  }
+
+  #hides(observer: Observer, event: string | symbol, message: unknown): boolean {
+    const inBegin = this.#inBegin;
+    if (event === 'commandComplete' || event === 'errorMessage') this.#inBegin = false;
+    if (event === 'errorMessage') observer.onError(message as Error, inBegin);
+    else if (event === 'readyForQuery') observer.onStatus((message as { status: string }).status);
+    else if (event === 'notice') observer.onNotice(message);
+    else
+      return (
+        inBegin && (event === 'parseComplete' || event === 'bindComplete' || event === 'commandComplete')
+      );
+    return false;
+  }
+
+  /**
+   * Writes `begin` and whatever `send` writes as one packet, to an idle client. No Sync follows `begin`,
+   * so if it fails the server skips the statement. Its replies are hidden from pg, which does not expect them.
+   */
+  sendAfterBegin(begin: Buffer, send: () => void): void {
+    const { stream } = this.#wire;
+    this.#inBegin = true;
+    stream.cork();
+    try {
+      if (stream.writable) stream.write(begin);
+      send();
+    } finally {
+      stream.uncork();
+    }
   }
 }
 

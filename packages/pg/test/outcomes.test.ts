@@ -37,7 +37,12 @@ test('a failed COMMIT is an abort, and onCommit does not fire', async () => {
 
 test('a failure to connect reaches the statement’s caller untouched, and aborts', async () => {
   const pool = db.newPool({ connectionString: `${db.url}_missing` });
-  const connecting = run(() => expect(db.insert(1, pool)).rejects.toMatchObject({ code: '3D000' }));
+  const connecting = run(() =>
+    expect(db.insert(1, pool)).rejects.toMatchObject({
+      severity: 'FATAL',
+      message: expect.stringContaining('_missing'),
+    }),
+  );
   await expect(connecting).rejects.toThrow(TransactionAbortedError);
 });
 

@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import pg from 'pg';
 import { IsolationLevel, Transaction, TransactionScope } from 'transaction-scope';
 import { enlist } from 'transaction-scope/pg';
@@ -20,7 +21,7 @@ const forms = {
   'text alone': (pool) => pool.query('INSERT INTO items VALUES (1)'),
   'text and values': (pool) => pool.query(INSERT, [1]),
   'a config object': (pool) => pool.query({ text: INSERT, values: [1] }),
-  'a named statement': (pool) => pool.query({ name: 'add', text: INSERT, values: [1] }),
+  'a named statement': (pool) => pool.query({ name: randomUUID(), text: INSERT, values: [1] }),
   'a callback': (pool) => callback((done) => pool.query(INSERT, [1], done)),
   'a client': withClient((client) => client.query(INSERT, [1])),
   'a callback in the config': withClient((client) =>
@@ -194,11 +195,11 @@ test('enlist can be repeated, and refuses what is not a pool', async () => {
 describe('a client taken before the scope', () => {
   test('takes part with its session state, even if released early, and is its owner’s again afterwards', async () => {
     const client = await db.pool.connect();
-    const backend = await db.backend(client);
     {
       await using _scope = new TransactionScope();
       await db.insert(1, client);
-      expect(await db.backend()).toBe(backend);
+      expect(await db.backend()).toBe(await db.backend(client));
+      expect(db.pool.totalCount).toBe(1);
     }
     await db.insert(2, client);
     await run(async () => {

@@ -1,5 +1,6 @@
 import type { Coordinator, Resource, ResourceManager, Transaction } from '../../core/src';
 import type { Connection } from './connection';
+import type { Lease } from './lease';
 import { activeSandbox } from './sandbox';
 import type { Level } from './savepoint-stack';
 import { type Connect, Session } from './session';
@@ -10,6 +11,7 @@ export interface Share<C extends Connection> extends Resource {
   readonly session: Session<C>;
   /** Whether each statement stands alone, as it does where there is no transaction. */
   readonly autocommits: boolean;
+  anonymousLease: Lease<C> | undefined;
   /** The savepoints that a statement issued in `transaction` belongs to. */
   levelsOf(transaction: Transaction): readonly Level[];
 }

@@ -12,8 +12,6 @@ import type { Session } from './session';
 /** A statement from elsewhere may well come from inside the ORM's callback, which then waits for it. */
 const PATIENCE_MS = 250;
 
-const anonymousLeases = new WeakMap<object, Lease<Connection>>();
-
 interface Mark {
   readonly level: Level;
   /** Absent for a BEGIN. */
@@ -49,10 +47,7 @@ export class Lease<C extends Connection> {
   /** The lease for statements that are sent straight to a pool. */
   static anonymous<C extends Connection>(database: Database<C>, transaction: Transaction): Lease<C> {
     const share = transaction.enlist(database);
-    let lease = anonymousLeases.get(share) as Lease<C> | undefined;
-    if (!lease)
-      anonymousLeases.set(share, (lease = new Lease(database, stateOf(transaction).root.transaction, true)));
-    return lease;
+    return (share.anonymousLease ??= new Lease(database, stateOf(transaction).root.transaction, true));
   }
 
   /** Aborts the transaction that it was taken in, because the fate of a statement is unknown. */

@@ -6,6 +6,7 @@ import { exposeState, stateOf } from '../../core/src/transaction';
 import { TransactionState } from '../../core/src/transaction-state';
 import type { Connection } from './connection';
 import type { Database, Share } from './database';
+import type { Lease } from './lease';
 import { abort } from './outcome';
 import type { Level } from './savepoint-stack';
 import { type Connect, Session } from './session';
@@ -28,6 +29,7 @@ function enclosingLevels(session: Session<Connection>, context: Context | undefi
 
 class SandboxedShare<C extends Connection> implements Share<C> {
   readonly session: Session<C>;
+  anonymousLease: Lease<C> | undefined;
   retryable = false;
   /** Absent for the statements that are in no scope. */
   readonly #savepoint: Savepoint | undefined;

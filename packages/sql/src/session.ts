@@ -3,6 +3,7 @@ import { TransactionAbortedError } from '../../core/src';
 import { stateOf } from '../../core/src/transaction';
 import type { Connection, Modes, Statement } from './connection';
 import type { Database, Share } from './database';
+import type { Lease } from './lease';
 import { abort } from './outcome';
 import { Level, SavepointStack } from './savepoint-stack';
 import type { StarvationGuard } from './starvation';
@@ -20,6 +21,7 @@ export class Session<C extends Connection> implements Share<C> {
   readonly session = this;
   readonly autocommits = false;
   readonly transaction: Transaction;
+  anonymousLease: Lease<C> | undefined;
   retryable = false;
   /** In a sandbox, the outermost savepoints stand for transactions. */
   readonly #isSandbox: boolean;
@@ -85,7 +87,7 @@ export class Session<C extends Connection> implements Share<C> {
     starvation.watch(stateOf(this.transaction).enclosing, connect(this.transaction), giveBack).then(
       (connection) => {
         if (this.#ended) return giveBack(connection);
-        starvation.holders.add(this.transaction);
+        starvation.hold(this.transaction);
         this.#queue.start((this.#connection = connection));
       },
       (error: Error) => {
@@ -228,7 +230,7 @@ export class Session<C extends Connection> implements Share<C> {
     clearTimeout(this.#interruption);
     const connection = this.#connection;
     this.#connection = undefined;
-    this.#source.starvation.holders.delete(this.transaction);
+    this.#source.starvation.letGo(this.transaction);
     connection?.release(broken);
   }
 }

@@ -11,8 +11,8 @@ interface Waiter {
 
 /** Notices when every connection of a pool is held by a transaction that waits for another of them. */
 export class StarvationGuard {
-  /** The root transactions that hold a connection. */
-  readonly holders = new Set<Transaction>();
+  /** Root transactions. Not a Set, whose discarded tables keep them alive through minor collections. */
+  readonly #holders: Transaction[] = [];
   readonly #capacity: () => number;
   readonly #waiters = new Set<Waiter>();
   #timer: NodeJS.Timeout | undefined;
@@ -20,6 +20,15 @@ export class StarvationGuard {
 
   constructor(capacity: () => number) {
     this.#capacity = capacity;
+  }
+
+  hold(transaction: Transaction): void {
+    this.#holders.push(transaction);
+  }
+
+  letGo(transaction: Transaction): void {
+    const at = this.#holders.indexOf(transaction);
+    if (at >= 0) this.#holders.splice(at, 1);
   }
 
   /** Waits for a connection that was asked for in `context`. One that comes after the error goes to `giveBack`. */
@@ -51,7 +60,7 @@ export class StarvationGuard {
     for (const waiter of this.#waiters) {
       for (let context: Context | undefined = waiter.context; context; context = context.enclosing) {
         const root = context.transaction && stateOf(context.transaction).root.transaction;
-        if (!root || !this.holders.has(root)) continue;
+        if (!root || !this.#holders.includes(root)) continue;
         blocked.add(root);
         victim = waiter;
       }

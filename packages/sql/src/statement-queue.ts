@@ -107,7 +107,7 @@ export class StatementQueue<C extends Connection> {
   }
 
   #changed(): void {
-    clearInterval(this.#watchdog);
+    if (this.#watchdog) clearInterval(this.#watchdog);
     this.#watchdog = undefined;
     if (this.#onDone.length > 0) for (const notify of this.#onDone.splice(0)) notify();
     this.#next();

@@ -6,6 +6,8 @@ import os from 'node:os';
 import path from 'node:path';
 
 const NOBODY = 65534;
+/** PostgreSQL and PgBouncer refuse to run as root. */
+export const unprivileged = process.getuid?.() === 0 ? { uid: NOBODY, gid: NOBODY } : undefined;
 
 export interface PostgresServer {
   url: string;
@@ -13,7 +15,7 @@ export interface PostgresServer {
   stop(): Promise<void>;
 }
 
-async function freePort(): Promise<number> {
+export async function freePort(): Promise<number> {
   const server = net.createServer().listen(0, '127.0.0.1');
   await once(server, 'listening');
   const { port } = server.address() as net.AddressInfo;
@@ -40,14 +42,12 @@ function copyBinaries(to: string): void {
 export async function startPostgresServer(maxPrepared = 50): Promise<PostgresServer> {
   const home = fs.mkdtempSync(path.join(os.tmpdir(), 'transaction-scope-'));
   copyBinaries(home);
-  // PostgreSQL refuses to run as root.
-  const user = process.getuid?.() === 0 ? { uid: NOBODY, gid: NOBODY } : undefined;
-  if (user) {
+  if (unprivileged) {
     for (const file of ['', ...fs.readdirSync(home, { recursive: true, encoding: 'utf8' })]) {
       fs.lchownSync(path.join(home, file), NOBODY, NOBODY);
     }
   }
-  const options = { ...user, cwd: home, env: { ...process.env, LC_ALL: 'C' } };
+  const options = { ...unprivileged, cwd: home, env: { ...process.env, LC_ALL: 'C' } };
   const binary = (name: string): string => path.join(home, 'native/bin', name);
   execFileSync(
     binary('initdb'),

@@ -4,6 +4,7 @@
 import { inspect } from 'node:util';
 import * as v8 from 'node:v8';
 import { callerOf, callersOf, type Frame } from './call-stack';
+import { createSlot } from './slot';
 import { type Ambient, enteredResource, resetResource, resumeWith, storage } from './storage';
 
 interface Block {
@@ -42,7 +43,7 @@ const DOWNLEVELLED =
 
 /** Blocks whose owner has not suspended yet. They all belong to the current synchronous run. */
 const entering: Block[] = [];
-const suspensions = new WeakMap<object, Suspension>();
+const suspensions = createSlot<Suspension>();
 const yielded = new Set<Yielded>();
 const resolved = Promise.resolve();
 
@@ -169,7 +170,7 @@ function before(promise: object): void {
   if (store) resumeWith(promise, store);
   if (!owner) return;
 
-  suspensions.delete(promise);
+  suspensions.set(promise, undefined);
   running = owner;
   resumedUnder = promise;
   lastAwait = lastSettled = undefined;
