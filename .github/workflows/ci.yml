@@ -11,7 +11,7 @@ jobs:
         with:
           node-version: 20
       - run: bash .ci/run
-  containers:
+  servers:
     runs-on: ubuntu-latest
     steps:
       - uses: actions/checkout@v4
@@ -20,3 +20,5 @@ jobs:
           node-version: 22
       - run: npm ci
       - run: npm run test:containers
+      - run: sudo apt-get update && sudo apt-get install -y pgbouncer
+      - run: PGBOUNCER=/usr/sbin/pgbouncer npm run test:pgbouncer

@@ -1,3 +1,4 @@
+/** Every `code`. The manual's page on errors says what to do about each. */
 export type TransactionErrorCode =
   | 'TRANSACTION_ABORTED'
   | 'TRANSACTION_TIMEOUT'
@@ -24,6 +25,7 @@ export type TransactionErrorCode =
  */
 export class TransactionError extends Error {
   override name = 'TransactionError';
+  /** Tells errors apart, and stays the same between releases. */
   readonly code: TransactionErrorCode;
 
   constructor(code: TransactionErrorCode, message: string, options?: { cause?: unknown }) {

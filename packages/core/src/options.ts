@@ -27,35 +27,48 @@ export type TransactionScopeOption = keyof typeof TransactionScopeOption;
  * @example await using scope = new TransactionScope({ isolationLevel: IsolationLevel.Serializable });
  */
 export const IsolationLevel = Object.freeze({
+  /** May read uncommitted work; on PostgreSQL, the same as `ReadCommitted`. */
   ReadUncommitted: 'ReadUncommitted',
+  /** Each statement sees what was committed when it began. */
   ReadCommitted: 'ReadCommitted',
+  /** Rows that were read do not change. */
   RepeatableRead: 'RepeatableRead',
+  /** Sees the database as it was at the start; on PostgreSQL, the same as `RepeatableRead`. */
   Snapshot: 'Snapshot',
+  /** As if transactions ran one at a time. Use it with `retry`. */
   Serializable: 'Serializable',
 } as const);
 export type IsolationLevel = keyof typeof IsolationLevel;
 
 /** Where a transaction stands. It leaves `Active` once. */
 export const TransactionStatus = Object.freeze({
+  /** No outcome yet. */
   Active: 'Active',
+  /** All of its work is stored. */
   Committed: 'Committed',
+  /** None of its work is stored. */
   Aborted: 'Aborted',
+  /** The commit was sent, and no answer came. */
   InDoubt: 'InDoubt',
 } as const);
 export type TransactionStatus = keyof typeof TransactionStatus;
 
-/** What a commit does about a dependent clone that has not completed: waits for it, or rolls back. */
+/** What a commit does about a dependent clone that has not completed. */
 export const DependentCloneOption = Object.freeze({
+  /** Waits for the clone, up to the timeout. */
   BlockCommitUntilComplete: 'BlockCommitUntilComplete',
+  /** Aborts the transaction. */
   RollbackIfNotComplete: 'RollbackIfNotComplete',
 } as const);
 export type DependentCloneOption = keyof typeof DependentCloneOption;
 
+/** The options of a scope or a `CommittableTransaction`. */
 export interface TransactionOptions {
   /** Defaults to `TransactionManager.defaultIsolationLevel`, then to the database's own. */
   isolationLevel?: IsolationLevel | undefined;
   /** Milliseconds until the transaction aborts. `Infinity` means never. */
   timeout?: number | undefined;
+  /** Has the database refuse writes. SQL Server has no such transaction. */
   readOnly?: boolean | undefined;
   /** Aborts the transaction. */
   signal?: AbortSignal | undefined;
@@ -63,12 +76,15 @@ export interface TransactionOptions {
   name?: string | undefined;
 }
 
+/** How `run` tries again after a conflict. */
 export interface RetryOptions {
   /** The most times that the function runs, the first included. */
   attempts: number;
 }
 
+/** The options of `TransactionScope.run` and `@Transactional`. */
 export interface RunOptions extends TransactionOptions {
+  /** How the scope relates to the ambient transaction; `Required` by default. */
   option?: TransactionScopeOption | undefined;
   /** Runs a root transaction again after a serialization failure or a deadlock. */
   retry?: RetryOptions | undefined;

@@ -57,8 +57,11 @@ export type Vote = 'prepared' | 'readOnly' | 'rollback';
 export interface VolatileParticipant {
   /** Runs inside the transaction, so it may write or enlist others. No result is a yes; throwing is a no. */
   prepare?(): Vote | void | Promise<Vote | void>;
+  /** Called once the transaction has committed. */
   commit?(): unknown;
+  /** Called once it has rolled back. */
   rollback?(): unknown;
+  /** Called when its outcome cannot be learned. */
   inDoubt?(): unknown;
   /** Replaces `prepare` and `commit` for the sole participant, and decides as `Resource.commit` does. */
   singlePhaseCommit?(): unknown;

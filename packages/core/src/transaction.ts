@@ -47,10 +47,12 @@ export class Transaction {
     return this.#state.id;
   }
 
+  /** The `name` option of the scope that created it. */
   get name(): string | undefined {
     return this.#state.name;
   }
 
+  /** `Active` until the outcome is known. */
   get status(): TransactionStatus {
     return this.#state.status;
   }
@@ -60,10 +62,12 @@ export class Transaction {
     return this.#state.isolationLevel;
   }
 
+  /** Whether it was created with `readOnly`. */
   get readOnly(): boolean {
     return this.#state.readOnly;
   }
 
+  /** When it was created, which may be well before its first statement. */
   get createdAt(): Date {
     return new Date(this.#state.createdAt);
   }

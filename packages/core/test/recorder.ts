@@ -11,6 +11,4 @@ export function recorder(log, name = 'db', overrides = {}) {
     }),
   };
 }
-
-export const fail = () => Promise.reject(new Error('boom'));
 export const code = (code) => expect.objectContaining({ code });

@@ -6,7 +6,8 @@ import {
   TransactionManager,
   TransactionScope,
 } from 'transaction-scope';
-import { code, fail, recorder } from './recorder';
+import { fail } from '../../test-support/src/promises';
+import { code, recorder } from './recorder';
 
 const { run } = TransactionScope;
 async function block(work, { option, ...options } = {}) {

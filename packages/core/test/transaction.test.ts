@@ -7,7 +7,8 @@ import {
   TransactionInDoubtError,
   TransactionScope,
 } from 'transaction-scope';
-import { code, fail, recorder } from './recorder';
+import { fail } from '../../test-support/src/promises';
+import { code, recorder } from './recorder';
 
 const { run } = TransactionScope;
 const current = () => Transaction.current;

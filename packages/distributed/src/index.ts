@@ -19,6 +19,7 @@ export type { RecoveryReport };
 
 const LONGEST_INTERVAL_MS = 2 ** 31 - 1;
 
+/** The options of `enableDistributedTransactions`. */
 export interface DistributedOptions {
   /** Recovery touches only this application's prepared transactions. Up to 40 letters, digits, `_` and `-`. */
   application?: string | undefined;
@@ -26,6 +27,7 @@ export interface DistributedOptions {
   recoveryInterval?: number | undefined;
 }
 
+/** What `enableDistributedTransactions` gives. Disposing it is the same as `close()`. */
 export interface DistributedTransactions extends AsyncDisposable {
   /** Finishes every prepared transaction whose outcome can be learned now. */
   recover(): Promise<RecoveryReport>;

@@ -8,7 +8,9 @@ const ALREADY_FINISHED = '42704';
 
 /** What a recovery found. Each list holds prepared transactions' ids. */
 export interface RecoveryReport {
+  /** Those whose decider had committed. */
   committed: string[];
+  /** Those whose decider had not, and now never will. */
   rolledBack: string[];
   /** What was left as it is, and why. A database that could not be used has no `id`. */
   waiting: { database: string; id?: string; reason: string }[];

@@ -3,7 +3,7 @@
 import { InvalidOperationError } from '../../core/src';
 import { afterRequest, type RequestScope } from '../../http/src/request-scope';
 import type { ResponseGate } from '../../http/src/response-gate';
-import { intercept, type Method } from '../../sql/src/intercept';
+import { intercept, type Method } from '../../core/src/intercept';
 
 interface Router {
   stack?: object[];

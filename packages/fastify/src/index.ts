@@ -4,7 +4,7 @@ import { followRequest } from '../../http/src/node-request';
 import { type PerRequestOptions, toPolicy } from '../../http/src/options';
 import { afterRequest, RequestScope } from '../../http/src/request-scope';
 import { ResponseGate, sendBareFailure } from '../../http/src/response-gate';
-import { intercept } from '../../sql/src/intercept';
+import { intercept } from '../../core/src/intercept';
 
 export type { PerRequestOptions };
 

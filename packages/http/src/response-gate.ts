@@ -1,5 +1,5 @@
 import type { ServerResponse } from 'node:http';
-import type { Method } from '../../sql/src/intercept';
+import type { Method } from '../../core/src/intercept';
 import { saveHeaders } from './headers';
 import { afterRequest, type RequestScope } from './request-scope';
 

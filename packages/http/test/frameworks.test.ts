@@ -14,7 +14,7 @@ import { transactionPerRequest } from 'transaction-scope/express';
 import * as forFastify from 'transaction-scope/fastify';
 import * as forHono from 'transaction-scope/hono';
 import { useDatabase } from '../../pg/test/fixture';
-import { gate } from '../../sql/test/contract';
+import { fail, gate } from '../../test-support/src/promises';
 import { useServers } from './client';
 
 const db = useDatabase();
@@ -92,7 +92,7 @@ describe.each([
   });
 
   test.each([
-    ['throws', () => Promise.reject(new Error('boom')), /boom/],
+    ['throws', fail, /boom/],
     ['writes', () => db.insert(2), /response has begun/],
     ['responds again', (response) => response.json({}), /Cannot set headers/],
   ])('a handler that %s straight after responding rolls back', async (_, after, message) => {

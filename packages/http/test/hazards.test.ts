@@ -5,8 +5,8 @@ import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Transaction, TransactionScope } from 'transaction-scope';
 import { useDatabase } from '../../pg/test/fixture';
-import { barrier, failureOf, gate } from '../../sql/test/contract';
 import { COMMIT, startProxy } from '../../test-support/src/tcp-proxy';
+import { barrier, fail, failureOf, gate } from '../../test-support/src/promises';
 import { useServers } from './client';
 import { frameworks } from './frameworks';
 
@@ -86,7 +86,7 @@ describe.each(Object.keys(frameworks))('%s', (name) => {
   });
 
   test.each([500, 200])('an error rolls back, though the error handler answers %i', async (status) => {
-    const app = await serve(() => db.insert(1).then(() => Promise.reject(new Error('boom'))), {
+    const app = await serve(() => db.insert(1).then(fail), {
       onError: async (error) => ({ status, body: error.message }),
     });
     expect(await app.send()).toMatchObject({ status, body: 'boom' });

@@ -7,7 +7,7 @@ import { enlistPool } from '../../pg/src/pool';
 import { setSharing } from '../../pg/src/sharing';
 import { Source } from '../../pg/src/source';
 import { outside } from '../../sql/src/ambient';
-import { intercept, type Method } from '../../sql/src/intercept';
+import { intercept, type Method } from '../../core/src/intercept';
 
 interface Tarn {
   max: number;

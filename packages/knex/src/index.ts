@@ -5,7 +5,7 @@ import { enlistClient, type KnexClient } from './driver';
 export type { EnlistOptions };
 
 /** The part of a Knex instance that `enlist` asks for. */
-export interface KnexInstance {
+interface KnexInstance {
   readonly client: unknown;
   readonly isTransaction?: boolean;
 }

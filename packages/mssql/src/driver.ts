@@ -1,7 +1,7 @@
 // Every use of the private parts of mssql and tedious is in this file.
 import type { EventEmitter } from 'node:events';
 import { InvalidOperationError } from '../../core/src';
-import { intercept, type Method } from '../../sql/src/intercept';
+import { intercept, type Method } from '../../core/src/intercept';
 
 export type Callback = (error?: Error | null, ...results: unknown[]) => void;
 

@@ -3,12 +3,15 @@ import { enlistPool, enlistPoolClass } from './routing';
 
 /** The part of `sql.ConnectionPool` that `enlist` asks for, so that these types do not need `@types/mssql`. */
 export interface MssqlPool {
+  /** Makes a `sql.Request`. */
   request(): unknown;
+  /** Makes a `sql.Transaction`. */
   transaction(): unknown;
 }
 
 /** The `mssql` module. */
 export interface MssqlModule {
+  /** `sql.ConnectionPool`. */
   readonly ConnectionPool: new (config: never) => MssqlPool;
 }
 

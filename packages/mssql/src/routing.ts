@@ -4,7 +4,7 @@ import { InvalidOperationError } from '../../core/src';
 import { currentContext } from '../../core/src/context';
 import { isEnlisting, outside, transactionAt } from '../../sql/src/ambient';
 import type { Control } from '../../sql/src/connection';
-import { intercept } from '../../sql/src/intercept';
+import { intercept } from '../../core/src/intercept';
 import { Lease } from '../../sql/src/lease';
 import { activeSandbox } from '../../sql/src/sandbox';
 import { refuse } from '../../sql/src/sql-text';

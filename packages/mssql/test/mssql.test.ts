@@ -3,8 +3,9 @@ import { Writable } from 'node:stream';
 import sql from 'mssql';
 import { Transaction, TransactionAbortedError, TransactionScope } from 'transaction-scope';
 import { autoEnlist } from 'transaction-scope/mssql';
-import { contract, failureOf } from '../../sql/test/contract';
+import { contract } from '../../sql/test/contract';
 import { mssqlConfig } from '../../test-support/src/mssql-config';
+import { failureOf } from '../../test-support/src/promises';
 import { useSqlServer } from './fixture';
 
 // One file, since the tests of a real server share its tables.

@@ -4,7 +4,7 @@ import type { Transaction } from '../../core/src';
 import { currentContext } from '../../core/src/context';
 import { holderOf, isEnlisting, outside, transactionAt } from '../../sql/src/ambient';
 import { Database } from '../../sql/src/database';
-import { intercept, type Method } from '../../sql/src/intercept';
+import { intercept, type Method } from '../../core/src/intercept';
 import { Lease } from '../../sql/src/lease';
 import { deferIfBorrowed, guardQuery } from './borrow';
 import { isOwnCall, PgConnection } from './connection';

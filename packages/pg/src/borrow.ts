@@ -4,7 +4,7 @@ import { InvalidOperationError, type Transaction } from '../../core/src';
 import { currentContext, runInContext } from '../../core/src/context';
 import { isEnlisting, transactionAt } from '../../sql/src/ambient';
 import type { Database } from '../../sql/src/database';
-import type { Method } from '../../sql/src/intercept';
+import type { Method } from '../../core/src/intercept';
 import { Lease } from '../../sql/src/lease';
 import { activeSandbox } from '../../sql/src/sandbox';
 import { isOwnCall, PgConnection } from './connection';

@@ -7,13 +7,17 @@ export type { EnlistOptions };
 
 /** The part of `pg.Pool` that `enlist` asks for, so that these types do not need `@types/pg`. */
 export interface PgPool {
+  /** Takes a client. */
   connect(): Promise<unknown>;
+  /** Tells a pool from a client. */
   readonly totalCount: number;
 }
 
 /** The `pg` module. */
 export interface PgModule {
+  /** `pg.Pool`. */
   readonly Pool: { readonly prototype: PgPool };
+  /** `pg.Client`. */
   readonly Client: { readonly prototype: object };
 }
 

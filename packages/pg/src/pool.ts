@@ -2,7 +2,7 @@ import { AsyncResource } from 'node:async_hooks';
 import type { Transaction } from '../../core/src';
 import { type Context, currentContext, runInContext } from '../../core/src/context';
 import { isEnlisting, outside, transactionAt } from '../../sql/src/ambient';
-import { intercept, type Method } from '../../sql/src/intercept';
+import { intercept, type Method } from '../../core/src/intercept';
 import { Lease } from '../../sql/src/lease';
 import type { PgConnection } from './connection';
 import { checkPool, type Client, clientsOf, interceptPool, type Pool, specimenOf } from './driver';

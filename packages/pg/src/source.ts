@@ -2,7 +2,7 @@ import { InvalidOperationError, type Transaction } from '../../core/src';
 import type { Context } from '../../core/src/context';
 import { isEnlisting, outside, transactionAt } from '../../sql/src/ambient';
 import { Database } from '../../sql/src/database';
-import { intercept } from '../../sql/src/intercept';
+import { intercept } from '../../core/src/intercept';
 import { Lease } from '../../sql/src/lease';
 import { activeSandbox } from '../../sql/src/sandbox';
 import { deferIfBorrowed, guardQuery } from './borrow';

@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Readable, Writable } from 'node:stream';
 import type { Statement } from '../../sql/src/connection';
-import { intercept } from '../../sql/src/intercept';
+import { intercept } from '../../core/src/intercept';
 import type { PgConnection } from './connection';
 import {
   type Client,

@@ -5,7 +5,8 @@ import {
   TransactionScope,
 } from 'transaction-scope';
 import { createDatabase } from '../../test-support/src/database';
-import { barrier, contract, failureOf } from '../../sql/test/contract';
+import { contract } from '../../sql/test/contract';
+import { barrier, failureOf } from '../../test-support/src/promises';
 import { useDatabase } from './fixture';
 
 const db = useDatabase();

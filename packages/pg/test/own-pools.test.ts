@@ -9,8 +9,8 @@ import * as forKnex from 'transaction-scope/knex';
 import * as forPrisma from 'transaction-scope/prisma';
 import * as forSequelize from 'transaction-scope/sequelize';
 import { PrismaClient } from '../../../node_modules/.cache/prisma-client';
-import { barrier, failureOf } from '../../sql/test/contract';
 import { ormContract } from '../../sql/test/orm-contract';
+import { barrier, failureOf } from '../../test-support/src/promises';
 import { useDatabase } from './fixture';
 import { orms } from './orms';
 

@@ -3,7 +3,7 @@ import pg from 'pg';
 import { IsolationLevel, Transaction, TransactionScope } from 'transaction-scope';
 import { enlist } from 'transaction-scope/pg';
 import { startProxy } from '../../test-support/src/tcp-proxy';
-import { failureOf } from '../../sql/test/contract';
+import { failureOf } from '../../test-support/src/promises';
 import { useDatabase } from './fixture';
 
 const db = useDatabase();

@@ -1,12 +1,11 @@
 import { TransactionAbortedError, TransactionScope } from 'transaction-scope';
-import { failureOf } from '../../sql/test/contract';
+import { fail, failureOf } from '../../test-support/src/promises';
 import { useDatabase } from './fixture';
 
 const db = useDatabase();
 const { own } = db;
 const { run } = TransactionScope;
 const nested = (work, options = {}) => run(work, { option: 'Nested', ...options });
-const fail = () => Promise.reject(new Error('boom'));
 
 test.each([
   ['BEGIN', 'COMMIT', 'ROLLBACK'],

@@ -2,8 +2,8 @@ import fc from 'fast-check';
 import pg from 'pg';
 import { TransactionPromotionError, TransactionScope } from 'transaction-scope';
 import { enlist } from 'transaction-scope/pg';
-import { failureOf } from '../../sql/test/contract';
 import { createDatabase } from '../../test-support/src/database';
+import { failureOf } from '../../test-support/src/promises';
 import { useDatabase } from './fixture';
 import { orms } from './orms';
 

@@ -5,7 +5,7 @@ import copy from 'pg-copy-streams';
 import Cursor from 'pg-cursor';
 import QueryStream from 'pg-query-stream';
 import { Transaction, TransactionAbortedError, TransactionScope } from 'transaction-scope';
-import { failureOf } from '../../sql/test/contract';
+import { failureOf } from '../../test-support/src/promises';
 import { useDatabase } from './fixture';
 
 const db = useDatabase();

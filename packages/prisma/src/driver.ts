@@ -5,7 +5,7 @@ import type { Pool } from '../../pg/src/driver';
 import { enlistPool } from '../../pg/src/pool';
 import { setSharing } from '../../pg/src/sharing';
 import { isEnlisting, outside } from '../../sql/src/ambient';
-import { intercept, type Method } from '../../sql/src/intercept';
+import { intercept, type Method } from '../../core/src/intercept';
 
 interface Loader {
   options: unknown;

@@ -4,7 +4,7 @@ import { enlistPrisma, type Prisma } from './driver';
 export type { EnlistOptions };
 
 /** The part of a `PrismaClient` that `enlist` asks for. */
-export interface PrismaInstance {
+interface PrismaInstance {
   $connect(): Promise<void>;
 }
 

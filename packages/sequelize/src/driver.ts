@@ -5,7 +5,7 @@ import { checkClientClass, type Client } from '../../pg/src/driver';
 import { leaseOfHandle } from '../../pg/src/handle';
 import { Source } from '../../pg/src/source';
 import { outside } from '../../sql/src/ambient';
-import { intercept, type Method } from '../../sql/src/intercept';
+import { intercept, type Method } from '../../core/src/intercept';
 
 const METHODS = ['getConnection', 'releaseConnection', 'destroyConnection', 'connect', 'close'] as const;
 

@@ -5,7 +5,7 @@ import { enlistManager, type Sequelize } from './driver';
 export type { EnlistOptions };
 
 /** The part of a Sequelize instance that `enlist` asks for. */
-export interface SequelizeInstance {
+interface SequelizeInstance {
   getDialect(): string;
 }
 

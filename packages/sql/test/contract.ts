@@ -5,33 +5,13 @@ import {
   TransactionScope,
 } from 'transaction-scope';
 import { COMMIT, startProxy } from '../../test-support/src/tcp-proxy';
-
-export const failureOf = (promise) =>
-  promise.then(
-    () => Promise.reject(new Error('expected a rejection')),
-    (error) => error,
-  );
-
-export function gate() {
-  let open;
-  const opened = new Promise((resolve) => (open = resolve));
-  return { open, opened };
-}
-
-export function barrier(count) {
-  const { open, opened } = gate();
-  return () => {
-    if (--count === 0) open();
-    return opened;
-  };
-}
+import { barrier, fail, failureOf, gate } from '../../test-support/src/promises';
 
 /** What every database adapter must do. `db` is the adapter's fixture. */
 export function contract(db) {
   const { run } = TransactionScope;
   const { own } = db;
   const nested = (work) => run(work, { option: 'Nested' });
-  const fail = () => Promise.reject(new Error('boom'));
   const ifCancels = db.lacks?.('cancel') ? test.skip : test;
 
   test('RequiresNew and Suppress survive the outer rollback', async () => {

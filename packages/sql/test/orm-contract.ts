@@ -1,9 +1,8 @@
 import { Transaction, TransactionScope } from 'transaction-scope';
 import { DataSource, EntitySchema } from 'typeorm';
-import { failureOf } from './contract';
+import { fail, failureOf } from '../../test-support/src/promises';
 
 const { run } = TransactionScope;
-const fail = () => Promise.reject(new Error('boom'));
 
 export async function openTypeOrm(options) {
   const entities = [new EntitySchema({ name: 'items', columns: { id: { type: 'int', primary: true } } })];

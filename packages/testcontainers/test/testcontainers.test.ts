@@ -3,6 +3,7 @@ import { TransactionScope } from 'transaction-scope';
 import { startPostgres, startSqlServer } from 'transaction-scope/testcontainers';
 import { createDatabase } from '../../test-support/src/database';
 import { startTdsServer } from '../../test-support/src/tds/server';
+import { fail } from '../../test-support/src/promises';
 
 const mockDocker = { images: [], stop: jest.fn(), start: undefined };
 class MockContainer {
@@ -37,9 +38,7 @@ describe.each([
       await using database = await start();
       ({ pool } = database);
       await pool.query('CREATE TABLE items (id int)');
-      const undone = TransactionScope.run(() =>
-        pool.query('INSERT INTO items VALUES (1)').then(() => Promise.reject(new Error('boom'))),
-      );
+      const undone = TransactionScope.run(() => pool.query('INSERT INTO items VALUES (1)').then(fail));
       await expect(undone).rejects.toThrow('boom');
       const result = await pool.query('SELECT id FROM items');
       expect(result.rows ?? [...result.recordset]).toEqual([]);

@@ -3,7 +3,9 @@ import { InvalidOperationError } from '../../core/src';
 
 /** The two hooks of a test runner. */
 export interface TestHooks {
+  /** The runner's own `beforeEach`. */
   beforeEach(hook: () => void): unknown;
+  /** The runner's own `afterEach`. */
   afterEach(hook: () => Promise<void>): unknown;
 }
 

@@ -1,9 +1,8 @@
 import { Transaction, TransactionScope } from 'transaction-scope';
 import { rollbackEachTest } from 'transaction-scope/testing';
-import { failureOf, gate } from '../../sql/test/contract';
+import { fail, failureOf, gate } from '../../test-support/src/promises';
 
 const { run } = TransactionScope;
-const fail = () => Promise.reject(new Error('boom'));
 
 /** What holds on every database. `db.seen` reads as the test does; `db.stored`, from a second connection. */
 export function sandboxContract(db) {

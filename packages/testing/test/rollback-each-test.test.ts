@@ -6,8 +6,8 @@ import { transactionPerRequest } from 'transaction-scope/express';
 import { enlist } from 'transaction-scope/pg';
 import { rollbackEachTest } from 'transaction-scope/testing';
 import { orms } from '../../pg/test/orms';
-import { failureOf } from '../../sql/test/contract';
 import { createDatabase } from '../../test-support/src/database';
+import { fail, failureOf } from '../../test-support/src/promises';
 import { sandboxContract } from './contract';
 
 const { run } = TransactionScope;
@@ -101,7 +101,7 @@ describe('rollbackEachTest', () => {
       const client = await db.pool.connect();
       await db.insert(1, client);
       await client.query('ROLLBACK');
-      await failureOf(run(() => db.insert(2, client).then(() => Promise.reject(new Error('boom')))));
+      await failureOf(run(() => db.insert(2, client).then(fail)));
       client.release();
       expect(await db.seen()).toEqual([1]);
     });
