@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers';
 import type { FastifyPluginCallback, FastifyReply, FastifyRequest } from 'fastify';
 import { saveHeaders } from '../../http/src/headers';
 import { followRequest } from '../../http/src/node-request';

@@ -1,4 +1,5 @@
 import type { ServerResponse } from 'node:http';
+import { setImmediate } from 'node:timers';
 import type { Method } from '../../core/src/intercept';
 import { saveHeaders } from './headers';
 import { afterRequest, type RequestScope } from './request-scope';

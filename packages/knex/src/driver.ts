@@ -78,7 +78,7 @@ function enlistTarn(knex: KnexClient, tarn: Tarn): Source {
 
 function watchTimeout(client: Client): Client {
   const lease = leaseOfHandle(client);
-  return lease ? Object.defineProperty(client, DISPOSED, { set: () => lease.abort(TIMED_OUT) }) : client;
+  return lease ? Object.defineProperty(client, DISPOSED, { set: () => void lease.abort(TIMED_OUT) }) : client;
 }
 
 function patchDialect(dialect: KnexClient): void {
@@ -96,8 +96,7 @@ function patchDialect(dialect: KnexClient): void {
   });
   // Knex would cancel whatever runs on the transaction's connection, which need not be this query.
   intercept(dialect, 'cancelQuery', (_, cancel, [client]) => {
-    const lease = leaseOfHandle(client as Client);
-    return lease ? Promise.resolve(lease.abort(TIMED_OUT)) : cancel(client);
+    return leaseOfHandle(client as Client)?.abort(TIMED_OUT) ? Promise.resolve() : cancel(client);
   });
 }
 

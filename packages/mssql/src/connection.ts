@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers';
 import { InvalidOperationError, type IsolationLevel, type Transaction } from '../../core/src';
 import { outside } from '../../sql/src/ambient';
 import type { Connection, Modes } from '../../sql/src/connection';

@@ -2,6 +2,7 @@
 import type { EventEmitter } from 'node:events';
 import { InvalidOperationError } from '../../core/src';
 import { intercept, type Method } from '../../core/src/intercept';
+import { nextTick } from '../../core/src/next-tick';
 
 export type Callback = (error?: Error | null, ...results: unknown[]) => void;
 
@@ -119,9 +120,9 @@ export function interceptDriver(pool: Pool, hooks: Hooks): void {
       const [requester, callback] = args as [Parent | undefined, Callback];
       if (!requester || !('prepared' in requester)) return original(...args);
       try {
-        return hooks.prepare(requester) ? process.nextTick(callback, null, PLACEHOLDER) : original(...args);
+        return hooks.prepare(requester) ? nextTick(callback, null, PLACEHOLDER) : original(...args);
       } catch (error) {
-        return process.nextTick(callback, error);
+        return nextTick(callback, error);
       }
     });
     intercept(lender, 'release', (_, original, args) => args[0] === PLACEHOLDER || original(...args));

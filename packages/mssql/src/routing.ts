@@ -2,6 +2,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import { InvalidOperationError } from '../../core/src';
 import { currentContext } from '../../core/src/context';
+import { nextTick } from '../../core/src/next-tick';
 import { isEnlisting, outside, transactionAt } from '../../sql/src/ambient';
 import type { Control } from '../../sql/src/connection';
 import { intercept } from '../../core/src/intercept';
@@ -59,8 +60,8 @@ function connectThrough(pool: Pool, lease: Lease<MssqlConnection>): void {
 function answer(step: () => Promise<void>, callback: Callback, ...results: unknown[]): void {
   const bound = AsyncResource.bind(callback);
   (async () => step())().then(
-    () => process.nextTick(bound, null, ...results),
-    (error: Error) => process.nextTick(bound, error),
+    () => nextTick(bound, null, ...results),
+    (error: Error) => nextTick(bound, error),
   );
 }
 
@@ -86,7 +87,7 @@ const hooks: Hooks = {
       return lease.execute(new RequestStatement(request, pool, !onlyReads(words), start, callback));
     } catch (error) {
       // Cleaning up after the scope is harmless, and must not hide the error that ended it.
-      return process.nextTick(callback, unprepares ? null : error, [], {}, 0, []);
+      return nextTick(callback, unprepares ? null : error, [], {}, 0, []);
     }
   },
 
@@ -149,8 +150,8 @@ export function enlistPool(pool: Pool): void {
     sourceOf(pool)
       .starvation.watch(context, request, (tedious) => void pool.release(tedious))
       .then(
-        (tedious) => process.nextTick(done, null, tedious, pool.config),
-        (error: Error) => process.nextTick(done, error),
+        (tedious) => nextTick(done, null, tedious, pool.config),
+        (error: Error) => nextTick(done, error),
       );
     return pool;
   });

@@ -31,6 +31,10 @@ export class RequestStatement implements Statement<MssqlConnection> {
     request.canceled = false;
   }
 
+  seemsToOnlyRead(): boolean {
+    return !this.#writes;
+  }
+
   run(connection: MssqlConnection, done: (error?: Error) => void): void {
     connection.enter(this.#pool).then(() => this.#send(connection, done), done);
   }

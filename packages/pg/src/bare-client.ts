@@ -2,6 +2,7 @@
 // share its one connection: the first to run a statement really connects, and ends with the transaction.
 import type { Transaction } from '../../core/src';
 import { currentContext } from '../../core/src/context';
+import { nextTick } from '../../core/src/next-tick';
 import { holderOf, isEnlisting, outside, transactionAt } from '../../sql/src/ambient';
 import { Database } from '../../sql/src/database';
 import { intercept, type Method } from '../../core/src/intercept';
@@ -64,9 +65,9 @@ export function enlistClientClass(prototype: Client): void {
     return withCallback(callback, (done) => {
       try {
         leaseOf(client);
-        process.nextTick(done, null, client);
+        nextTick(done, null, client);
       } catch (error) {
-        process.nextTick(done, error);
+        nextTick(done, error);
       }
     });
   });
@@ -84,6 +85,6 @@ export function enlistClientClass(prototype: Client): void {
     if (!lease && (isPooled(client) || !deferIfBorrowed(client, () => original(() => {})))) {
       return callback && currentContext() ? withCallback(callback, original) : original(callback);
     }
-    return withCallback(callback, (done) => process.nextTick(done));
+    return withCallback(callback, (done) => nextTick(done));
   });
 }

@@ -1,10 +1,15 @@
+import { setImmediate } from 'node:timers';
 import { InvalidOperationError, type Transaction } from '../../core/src';
 import { outside } from '../../sql/src/ambient';
 import type { Connection, Modes } from '../../sql/src/connection';
 import { abort, abortedBy, inDoubt, isolationMismatch } from '../../sql/src/outcome';
+import { activeSandbox } from '../../sql/src/sandbox';
 import { beginPacket, ISOLATION } from './begin';
 import { type Client, isIdle, isUsable, type Observer, ownQuery, sendCancel, socketOf, Tap } from './driver';
+import { ImitatedCommit } from './imitated-commit';
+import { findSettingChanges, type SettingChange } from './setting-changes';
 import { Settings } from './settings';
+import { mayShare } from './sharing';
 import type { Source } from './source';
 import { ISOLATION_LEVELS } from './transaction-control';
 
@@ -39,8 +44,9 @@ export class PgConnection implements Connection, Observer {
   readonly #transaction: Transaction;
   readonly #origin: Origin;
   readonly #tap: Tap;
-  /** Present once another pool has used the connection. */
+  /** Present once its pools' settings have to be told apart. */
   #settings: Settings | undefined;
+  #imitation: ImitatedCommit | undefined;
   #begun = false;
   #ending = false;
   #prepared = false;
@@ -79,12 +85,21 @@ export class PgConnection implements Connection, Observer {
     setImmediate(abort, this.#transaction, error);
   };
 
-  /** Puts the settings of `source` in force. Gives nothing when they are already. */
-  enter(source: Source | undefined): Promise<void> | undefined {
+  /** Puts the settings of `source` in force for a statement. Gives nothing when there is nothing to wait for. */
+  enter(source: Source | undefined, text?: unknown, values?: unknown): Promise<void> | undefined {
+    const watched = typeof text === 'string' && (activeSandbox || (source && mayShare(source)));
+    const changes = watched ? findSettingChanges(text, values) : [];
+    if (changes.length > 0) return this.#enterToChange(source, changes);
     if (!source || (!this.#settings && source === this.#origin.source)) return undefined;
-    const read = async (text: string, values: unknown[]): Promise<string[][]> =>
-      (await this.#query(ownQuery(text, values))).rows;
-    return (this.#settings ??= new Settings(this.#origin, read)).enter(source);
+    return (this.#settings ??= new Settings(this.#origin, this)).enter(source);
+  }
+
+  async #enterToChange(source: Source | undefined, changes: SettingChange[]): Promise<void> {
+    await this.enter(source);
+    for (const { name, local } of changes)
+      if (source && !local) (this.#settings ??= new Settings(this.#origin, this)).keepApart(name);
+    const locals = changes.flatMap(({ name, local }) => (local && name ? [name] : []));
+    if (activeSandbox) await (this.#imitation ??= new ImitatedCommit(this)).beforeSetLocal(locals, source);
   }
 
   /** Calls `send` with the client reading results as the pool last entered does. */
@@ -136,8 +151,13 @@ export class PgConnection implements Connection, Observer {
     });
   }
 
+  /** Runs a query of the library's own in the transaction, and gives its rows as text. */
+  async read(text: string, values?: unknown[]): Promise<(string | null)[][]> {
+    return (await this.#query(ownQuery(text, values))).rows;
+  }
+
   async #value(text: string): Promise<string> {
-    return (await this.#query(ownQuery(text))).rows[0]![0]!;
+    return (await this.read(text))[0]![0]!;
   }
 
   async createSavepoint(name: string): Promise<void> {
@@ -155,10 +175,8 @@ export class PgConnection implements Connection, Observer {
     this.#settings?.revert(name);
   }
 
-  async checkDeferred(): Promise<void> {
-    await this.#query(
-      'SAVEPOINT transaction_scope; SET CONSTRAINTS ALL IMMEDIATE; ROLLBACK TO transaction_scope; RELEASE transaction_scope',
-    );
+  imitateCommit(): Promise<void> {
+    return (this.#imitation ??= new ImitatedCommit(this)).run();
   }
 
   async applyModes({ isolationLevel, readOnly }: Modes): Promise<void> {
@@ -229,6 +247,8 @@ export class PgConnection implements Connection, Observer {
     // A broken client keeps our listener, as it may still emit `error`.
     if (broken) socketOf(this.client).destroy();
     else this.client.off('error', this.lose);
-    outside(() => this.#origin.giveBack(this.client, broken || this.#cancelled));
+    outside(() =>
+      this.#origin.giveBack(this.client, broken || this.#cancelled || this.#settings?.soiled === true),
+    );
   }
 }

@@ -1,6 +1,7 @@
 // Every use of the private parts of pg, pg-pool and pg-cursor is in this file.
 import { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
+import { clearTimeout, setTimeout } from 'node:timers';
 import { InvalidOperationError } from '../../core/src';
 import { intercept, type Method } from '../../core/src/intercept';
 

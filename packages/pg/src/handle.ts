@@ -1,3 +1,4 @@
+import { nextTick } from '../../core/src/next-tick';
 import type { Lease } from '../../sql/src/lease';
 import type { PgConnection } from './connection';
 import { type Client, createBlankClient } from './driver';
@@ -56,11 +57,11 @@ export function createHandle(source: Source, lease: Lease<PgConnection>): Client
   handle.setTypeParser = (...args) => void parsers.push(args);
   handle.connect = (callback) =>
     withCallback(callback, (done) =>
-      process.nextTick(done, new Error('Client has already been connected. You cannot reuse a client.')),
+      nextTick(done, new Error('Client has already been connected. You cannot reuse a client.')),
     );
   handle.end = (callback) => {
     lease.close();
-    return withCallback(callback, (done) => process.nextTick(done));
+    return withCallback(callback, (done) => nextTick(done));
   };
   handle.release = () => {
     if (released) throw new Error('Release called on client which has already been released to the pool.');

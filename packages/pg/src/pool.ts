@@ -1,6 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Transaction } from '../../core/src';
 import { type Context, currentContext, runInContext } from '../../core/src/context';
+import { nextTick } from '../../core/src/next-tick';
 import { isEnlisting, outside, transactionAt } from '../../sql/src/ambient';
 import { intercept, type Method } from '../../core/src/intercept';
 import { Lease } from '../../sql/src/lease';
@@ -81,8 +82,8 @@ export function enlistPool(pool: Pool): Source {
     if (!callback) return take();
     const done = AsyncResource.bind(callback as Method);
     take().then(
-      (client) => process.nextTick(done, undefined, client, client.release.bind(client)),
-      (error: Error) => process.nextTick(done, error, undefined, () => {}),
+      (client) => nextTick(done, undefined, client, client.release.bind(client)),
+      (error: Error) => nextTick(done, error, undefined, () => {}),
     );
     return undefined;
   });

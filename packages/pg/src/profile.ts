@@ -5,7 +5,7 @@ import { type Client, isUsable, ownQuery, startupOptionsOf } from './driver';
 
 /** The server lists every setting but the role and an application's own, which have a dot in their name. */
 const READ_SETTINGS = `
-  SELECT name, current_setting(name), source IN ('session', 'client') FROM pg_settings
+  SELECT lower(name), current_setting(name), source IN ('session', 'client') FROM pg_settings
     WHERE context IN ('user', 'superuser') AND name !~ '^(application_name|transaction_(isolation|read_only|deferrable))$'
   UNION ALL SELECT name, current_setting(name, true), true FROM unnest($1::text[]) name
   UNION ALL SELECT '', concat_ws(' ', extract(epoch FROM pg_postmaster_start_time()), current_database(), session_user), false`;
@@ -20,6 +20,7 @@ export interface SetUp {
 }
 
 export interface Profile {
+  readonly id: number;
   /** Kept for its type parsers and options, not for its connection. */
   readonly client: Client;
   /** Equal for the same user in the same database of the same server. */
@@ -30,6 +31,8 @@ export interface Profile {
   /** Why its set-up cannot be carried over to another connection. */
   readonly obstacle: string | undefined;
 }
+
+let profileCount = 0;
 
 export class Profiler {
   profile: Profile | undefined;
@@ -100,6 +103,7 @@ export class Profiler {
     if (this.#setUp.preparesEachUse())
       this.#obstacle ??= 'it has a hook that runs each time it lends a connection';
     return (this.profile = {
+      id: ++profileCount,
       client,
       identity: settings.get(''),
       settings,

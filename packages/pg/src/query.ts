@@ -1,6 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import { InvalidOperationError } from '../../core/src';
 import { unobserved } from '../../core/src/flow/block';
+import { nextTick } from '../../core/src/next-tick';
 import type { Control } from '../../sql/src/connection';
 import type { Lease } from '../../sql/src/lease';
 import type { PgConnection } from './connection';
@@ -70,11 +71,11 @@ export function query(findLease: FindLease, sender: Sender, [config, second, thi
       if (!control) return lease.execute(new QueryStatement(own, values, callback, sender));
       const result = { command: TAGS[control.kind], rowCount: null, oid: null, rows: [], fields: [] };
       lease.control(control).then(
-        () => process.nextTick(callback, null, result),
-        (error: Error) => process.nextTick(callback, error),
+        () => nextTick(callback, null, result),
+        (error: Error) => nextTick(callback, error),
       );
     } catch (error) {
-      process.nextTick(callback, error);
+      nextTick(callback, error);
     }
   });
 }
@@ -98,7 +99,7 @@ function submit(
     }
     lease.execute(statement);
   } catch (error) {
-    process.nextTick(() => statement.settle(error as Error));
+    nextTick(() => statement.settle(error as Error));
   }
   return submittable;
 }

@@ -2,6 +2,7 @@
 import type { Transaction } from '../../core/src';
 import { checkFields, checkType } from '../../core/src/options';
 import { holderOf } from '../../sql/src/ambient';
+import { activeSandbox } from '../../sql/src/sandbox';
 import { addressOf } from './driver';
 import type { Source } from './source';
 
@@ -25,7 +26,9 @@ export function checkEnlistOptions(options: unknown): asserts options is EnlistO
   checkFields(options, 'options', { share: (value, name) => checkType(value, name, 'boolean') });
 }
 
-const choiceOf = (source: Source): boolean | undefined => choices.get(source) ?? defaultChoice;
+/** In a sandbox nothing is committed, so pools that did not share would never see each other's work. */
+const choiceOf = (source: Source): boolean | undefined =>
+  choices.get(source) ?? defaultChoice ?? (activeSandbox && true);
 
 /** With no source, for every pool that has made no choice. */
 export function setSharing(source: Source | undefined, share: boolean | undefined): void {
@@ -35,7 +38,8 @@ export function setSharing(source: Source | undefined, share: boolean | undefine
   anyShares ||= share;
 }
 
-export const mayShare = (source: Source): boolean => anyShares && choiceOf(source) !== false;
+export const mayShare = (source: Source): boolean =>
+  (anyShares || activeSandbox !== undefined) && choiceOf(source) !== false;
 
 function address(source: Source): string | undefined {
   if (!addresses.has(source)) {

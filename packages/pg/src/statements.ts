@@ -1,5 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Readable, Writable } from 'node:stream';
+import { setImmediate } from 'node:timers';
+import { nextTick } from '../../core/src/next-tick';
 import type { Statement } from '../../sql/src/connection';
 import { intercept } from '../../core/src/intercept';
 import type { PgConnection } from './connection';
@@ -53,8 +55,21 @@ export class QueryStatement implements Statement<PgConnection> {
     this.#sender = sender;
   }
 
+  get #query(): { text?: unknown; values?: unknown } {
+    const { text, values } =
+      typeof this.#config === 'string'
+        ? { text: this.#config, values: undefined }
+        : (this.#config as Record<string, unknown>);
+    return { text, values: this.#values ?? values };
+  }
+
+  seemsToOnlyRead(): boolean {
+    return /^\s*(?:select|show|table)\b[^;]*;?\s*$/i.test(String(this.#query.text));
+  }
+
   run(connection: PgConnection, done: (error?: Error) => void): void {
-    const entering = connection.enter(this.#sender.source);
+    const { text, values } = this.#query;
+    const entering = connection.enter(this.#sender.source, text, values);
     if (entering) entering.then(() => this.#send(connection, done), done);
     else this.#send(connection, done);
   }
@@ -68,7 +83,7 @@ export class QueryStatement implements Statement<PgConnection> {
       this.#result = result;
       if (!error) return done();
       checkTimeout(connection, error);
-      process.nextTick(done, error);
+      nextTick(done, error);
     };
     connection.send(() => {
       try {
@@ -117,7 +132,7 @@ export class SubmittedStatement implements Statement<PgConnection> {
   }
 
   async #prepare(connection: PgConnection): Promise<void> {
-    await connection.enter(this.#sender.source);
+    await connection.enter(this.#sender.source, (this.#cursor ?? this.#query).text);
     if (!this.#cursor && !isPlainQuery(this.#query)) await connection.begin();
   }
 
@@ -137,7 +152,7 @@ export class SubmittedStatement implements Statement<PgConnection> {
       socket.emit = emit;
       client.off('drain', finish);
       if (this.#cursor) detachCursor(this.#cursor);
-      process.nextTick(done, failure);
+      nextTick(done, failure);
     };
     intercept(this.#query, 'handleError', (_, handleError, args) => {
       if (!this.#closed) failure ??= args[0] as Error;
@@ -151,7 +166,7 @@ export class SubmittedStatement implements Statement<PgConnection> {
         client.on('drain', finish);
       } catch (error) {
         connection.lose(error as Error);
-        process.nextTick(() => this.#query.handleError(error as Error));
+        nextTick(() => this.#query.handleError(error as Error));
       }
     });
   }

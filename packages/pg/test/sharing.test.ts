@@ -117,3 +117,26 @@ test('a pool whose set-up ran unseen, and a client from before the scope, are no
   await early.end();
   expect(await db.stored()).toEqual([]);
 });
+
+test.each([
+  'SET search_path TO tenant; SELECT 1',
+  "SET SESSION SCHEMA 'tenant'",
+  "SELECT set_config('search_path', lower('TENANT'), false)",
+])('%s affects only the pool that it was sent to, in the scope and after it', async (text) => {
+  const path = async (pool) => (await pool.query('SHOW search_path')).rows[0].search_path;
+  const usual = await path(db.pool);
+  for (const setterGoesFirst of [false, true]) {
+    const [setter, other] = [sharing({ max: 1 }), sharing({ max: 1 })];
+    await run(async () => {
+      await db.backend(setterGoesFirst ? setter : other);
+      await setter.query(text);
+      expect([await path(other), await path(setter), await path(other)]).toEqual([usual, 'tenant', usual]);
+    });
+    expect(await path(other)).toBe(usual);
+  }
+});
+
+test('after a change to the session that names no setting, another pool is refused', async () => {
+  const work = () => db.pool.query('RESET ALL').then(() => db.insert(1, sharing()));
+  await expect(run(work)).rejects.toThrow(/cannot be told apart/);
+});

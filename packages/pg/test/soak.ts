@@ -1,5 +1,6 @@
 // Many callers move money through a small pool while backends are killed and sockets cut under them.
 import assert from 'node:assert/strict';
+import nodeTimers from 'node:timers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import { Transaction, TransactionInDoubtError, TransactionScope } from 'transaction-scope';
@@ -25,7 +26,7 @@ function watchTimers() {
   const pending = () => (timers = timers.filter((timer) => !timer._destroyed)).length;
   for (const name of ['setTimeout', 'setInterval']) {
     const original = globalThis[name];
-    globalThis[name] = (...args) => {
+    globalThis[name] = nodeTimers[name] = (...args) => {
       if (timers.length > 10_000) pending();
       return timers[timers.push(original(...args)) - 1];
     };

@@ -2,7 +2,7 @@
 import type { Transaction } from '../../core/src';
 import { type Context, runInContext } from '../../core/src/context';
 import { stateOf } from '../../core/src/transaction';
-import { activeSandbox } from './sandbox';
+import { activeSandbox, isOpenInAnotherCopy, refuseAnotherCopy } from './sandbox';
 
 const inScope = (context: Context | undefined): boolean => Boolean(context?.transaction ?? context?.lost);
 const sandboxed = (context: Context | undefined): Transaction | undefined =>
@@ -10,11 +10,12 @@ const sandboxed = (context: Context | undefined): Transaction | undefined =>
 
 /** False where statements go straight to the driver. Never throws. */
 export function isEnlisting(context: Context | undefined): boolean {
-  return inScope(context) || sandboxed(context) !== undefined;
+  return inScope(context) || sandboxed(context) !== undefined || isOpenInAnotherCopy();
 }
 
 /** The transaction for a statement issued in `context`. Throws where running it would be wrong. */
 export function transactionAt(context: Context | undefined): Transaction | undefined {
+  if (isOpenInAnotherCopy()) refuseAnotherCopy();
   return inScope(context) ? context!.use() : sandboxed(context);
 }
 

@@ -1,3 +1,4 @@
+import { nextTick } from '../../core/src/next-tick';
 import type { Connection, Statement } from './connection';
 import { Level } from './savepoint-stack';
 import type { Session } from './session';
@@ -8,15 +9,18 @@ export function autocommit<C extends Connection>(
   statement: Statement<C>,
   around: readonly Level[],
 ): void {
-  const level = new Level(Infinity);
+  const level = new Level(Infinity, true);
   const owners = [...around, level];
-  const settle = (error: Error | undefined): void => process.nextTick(() => statement.settle(error));
+  const settle = (error: Error | undefined): void => nextTick(() => statement.settle(error));
   session.execute(
     {
       run: (connection, done) => statement.run(connection, done),
       stall: statement.stall?.bind(statement),
       close: statement.close?.bind(statement),
+      seemsToOnlyRead: statement.seemsToOnlyRead?.bind(statement),
       settle(error) {
+        // It never had its turn, and a rollback would wait behind whatever kept it out.
+        if (error && !level.name) return settle(error);
         (error ? session.rollbackLevel(owners, level) : session.commitLevel(owners, level)).then(
           () => settle(error),
           (late: Error) => settle(error ?? (late.cause as Error | undefined) ?? late),

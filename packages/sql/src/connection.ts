@@ -11,8 +11,8 @@ export interface Connection {
   rollbackSavepoint(name: string): Promise<void>;
   /** Applies what a data layer's own BEGIN asked for, inside its savepoint. Rejects what cannot be honoured. */
   applyModes(modes: Modes): Promise<void>;
-  /** Rejects if a deferred constraint would make a commit fail now. */
-  checkDeferred?(): Promise<void>;
+  /** For a sandbox: does what a commit would besides storing, such as checking deferred constraints. */
+  imitateCommit?(): Promise<void>;
   hasWritten(): Promise<boolean>;
   /** As `Resource.commit`. */
   commit(): Promise<void>;
@@ -36,6 +36,8 @@ export interface Statement<C extends Connection> {
   run(connection: C, done: (error?: Error) => void): void;
   /** Answers the caller: after `run` is done, or instead of it. */
   settle(error: Error | undefined): void;
+  /** A guess from its text, which only a sandbox acts on. */
+  seemsToOnlyRead?(): boolean;
   /** For a cursor or stream that is waiting for its user, a number that changes as it makes progress. */
   stall?(): number | undefined;
   /** Ends a cursor or stream early. Later reads fail with `reason`. */

@@ -50,9 +50,10 @@ export class Lease<C extends Connection> {
     return (share.anonymousLease ??= new Lease(database, stateOf(transaction).root.transaction, true));
   }
 
-  /** Aborts the transaction that it was taken in, because the fate of a statement is unknown. */
-  abort(cause: unknown): void {
+  /** Aborts the transaction that it was taken in, because the fate of a statement is unknown. False if it has none. */
+  abort(cause: unknown): boolean {
     if (!this.#home.autocommits) abort(stateOf(this.#takenIn).root.transaction, cause);
+    return !this.#home.autocommits;
   }
 
   /** Throws if the statement cannot run here. */
@@ -90,7 +91,7 @@ export class Lease<C extends Connection> {
       case 'rollback':
         if (this.#lastBegin() >= 0) return this.#undo(scopes, this.#firstBegin());
         if (expectedRollback) return;
-        return this.abort(new TransactionAbortedError('ROLLBACK was sent with no BEGIN of its own'));
+        return void this.abort(new TransactionAbortedError('ROLLBACK was sent with no BEGIN of its own'));
     }
   }
 
@@ -140,8 +141,15 @@ export class Lease<C extends Connection> {
         'This connection belongs to a scope that has ended. Take a new one.',
       );
     }
-    this.#share = transaction.enlist(this.#database);
-    return this.#share.levelsOf(transaction);
+    const share = transaction.enlist(this.#database);
+    if (share !== this.#share && this.#marks.length > 0) {
+      throw new InvalidOperationError(
+        'CONNECTION_UNAVAILABLE',
+        'This connection is in a transaction of its own, begun outside the scope. Take a connection in the scope that uses it.',
+      );
+    }
+    this.#share = share;
+    return share.levelsOf(transaction);
   }
 
   #withMarks(scopes: readonly Level[]): readonly Level[] {
@@ -159,7 +167,7 @@ export class Lease<C extends Connection> {
   }
 
   async #open(scopes: readonly Level[], name: string | undefined, modes: Modes = {}): Promise<void> {
-    const mark = { name, level: new Level(this.#anonymous ? 0 : PATIENCE_MS) };
+    const mark = { name, level: new Level(this.#anonymous ? 0 : PATIENCE_MS, this.#autocommits) };
     this.#marks.push(mark);
     try {
       await this.session.applyModes(this.#withMarks(scopes), modes);

@@ -1,7 +1,8 @@
 // While a sandbox is open, each database has one real transaction, which is never committed. The core goes on
 // creating and ending transactions as usual; only their share of a database is a savepoint in that one.
-import type { Savepoint, Transaction } from '../../core/src';
+import { InvalidOperationError, type Savepoint, type Transaction } from '../../core/src';
 import { Context, currentContext } from '../../core/src/context';
+import { channels } from '../../core/src/diagnostics';
 import { exposeState, stateOf } from '../../core/src/transaction';
 import { TransactionState } from '../../core/src/transaction-state';
 import type { Connection } from './connection';
@@ -12,6 +13,20 @@ import type { Level } from './savepoint-stack';
 import { type Connect, Session } from './session';
 
 export let activeSandbox: Sandbox | undefined;
+
+/** Seen by every copy of this module: `jest.resetModules()` makes new ones, which must not write for real. */
+const shared = ((globalThis as Record<symbol, { isOpen: boolean }>)[
+  Symbol.for('transaction-scope.sandbox')
+] ??= { isOpen: false });
+
+export const isOpenInAnotherCopy = (): boolean => shared.isOpen && !activeSandbox;
+
+export function refuseAnotherCopy(): never {
+  throw new InvalidOperationError(
+    'UNSUPPORTED',
+    'rollbackEachTest() is in force in another copy of transaction-scope, and could not undo this. Do not load it again with resetModules or isolateModules.',
+  );
+}
 
 const newTransaction = (): Transaction =>
   new TransactionState({ name: 'rollbackEachTest', timeout: Infinity }, exposeState).transaction;
@@ -85,8 +100,18 @@ export class Sandbox {
   readonly exempt = new Context(undefined, undefined);
   readonly #sessions = new Map<object, Session<Connection>>();
 
+  /** Those begun in the test, which must not go on to commit for real after it. */
+  readonly #begun: Transaction[] = [this.transaction];
+  readonly #onBegin = (message: unknown): void => {
+    const { transaction } = message as { transaction: Transaction };
+    if (!transaction.parent) this.#begun.push(transaction);
+  };
+
   static open(): Sandbox {
-    return (activeSandbox = new Sandbox());
+    activeSandbox = new Sandbox();
+    shared.isOpen = true;
+    channels.begin.subscribe(activeSandbox.#onBegin);
+    return activeSandbox;
   }
 
   open<C extends Connection>(database: Database<C>, transaction: Transaction): Share<C> {
@@ -108,9 +133,11 @@ export class Sandbox {
   }
 
   async close(): Promise<void> {
-    const transactions = [this, ...this.#sessions.values()].map((it) => it.transaction);
     // Still active meanwhile, so that work which the rollback interrupts is refused rather than run for real.
-    await Promise.all(transactions.map((it) => it.rollback('the test has ended')));
+    while (this.#begun.length > 0)
+      await Promise.allSettled(this.#begun.splice(0).map((it) => it.rollback('the test has ended')));
+    channels.begin.unsubscribe(this.#onBegin);
+    shared.isOpen = false;
     activeSandbox = undefined;
   }
 }

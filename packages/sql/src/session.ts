@@ -1,5 +1,7 @@
+import { clearTimeout, setTimeout } from 'node:timers';
 import type { Savepoint, Transaction } from '../../core/src';
 import { TransactionAbortedError } from '../../core/src';
+import { nextTick } from '../../core/src/next-tick';
 import { stateOf } from '../../core/src/transaction';
 import type { Connection, Modes, Statement } from './connection';
 import type { Database, Share } from './database';
@@ -23,7 +25,6 @@ export class Session<C extends Connection> implements Share<C> {
   readonly transaction: Transaction;
   anonymousLease: Lease<C> | undefined;
   retryable = false;
-  /** In a sandbox, the outermost savepoints stand for transactions. */
   readonly #isSandbox: boolean;
   readonly #savepoints = new SavepointStack();
   readonly #queue = new StatementQueue<C>(this.#savepoints);
@@ -50,8 +51,9 @@ export class Session<C extends Connection> implements Share<C> {
   }
 
   execute(statement: Statement<C>, owners: readonly Level[], internal = false): void {
-    if (this.#ended) return process.nextTick(() => statement.settle(this.#ended));
-    this.#queue.add({ statement, owners, internal });
+    if (this.#ended) return nextTick(() => statement.settle(this.#ended));
+    const harmless = this.#isSandbox && statement.seemsToOnlyRead?.() === true;
+    this.#queue.add({ statement, owners, internal, harmless });
     this.connect(this.#source.connect);
   }
 
@@ -99,7 +101,7 @@ export class Session<C extends Connection> implements Share<C> {
   }
 
   savepoint(nested: Transaction, around = this.levelsOf(nested.parent!)): Savepoint {
-    const level = new Level(NESTED_PATIENCE_MS);
+    const level = new Level(NESTED_PATIENCE_MS, !nested.parent);
     const owners = [...around, level];
     (this.#nested ??= new WeakMap()).set(nested, owners);
     return {
@@ -118,7 +120,7 @@ export class Session<C extends Connection> implements Share<C> {
   /** Throws if the savepoint's work cannot be kept. */
   async #check(connection: C, owners: readonly Level[], level: Level): Promise<void> {
     this.#savepoints.check(connection, level);
-    if (this.#isSandbox && level === owners[0]) await connection.checkDeferred?.();
+    if (level.standsAlone && level === owners[0]) await connection.imitateCommit?.();
   }
 
   applyModes(owners: readonly Level[], modes: Modes): Promise<void> {

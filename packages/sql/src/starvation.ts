@@ -1,3 +1,4 @@
+import { clearInterval, setInterval } from 'node:timers';
 import { InvalidOperationError, type Transaction } from '../../core/src';
 import type { Context } from '../../core/src/context';
 import { stateOf } from '../../core/src/transaction';

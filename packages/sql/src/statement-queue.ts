@@ -1,4 +1,6 @@
+import { clearInterval, clearTimeout, setInterval, setTimeout } from 'node:timers';
 import { InvalidOperationError } from '../../core/src';
+import { nextTick } from '../../core/src/next-tick';
 import type { Connection, Statement } from './connection';
 import type { Level, SavepointStack } from './savepoint-stack';
 
@@ -14,6 +16,8 @@ export interface Job<C extends Connection> {
   readonly owners: readonly Level[];
   /** Our own steps neither create savepoints nor count as work inside one. */
   readonly internal: boolean;
+  /** Nothing is lost if another's savepoint takes it along in a rollback. */
+  readonly harmless: boolean;
   /** Given to the caller in place of the result. */
   dropped?: Error;
 }
@@ -92,7 +96,7 @@ export class StatementQueue<C extends Connection> {
     this.#waiting = this.#waiting.filter((job) => !matches(job));
     if (this.#draining && failed.length > 0) this.#lateFailure ??= reason;
     // Later, so that a caller's callback cannot throw into the middle of a rollback.
-    for (const job of failed) process.nextTick(() => job.statement.settle(reason));
+    for (const job of failed) nextTick(() => job.statement.settle(reason));
     this.#changed();
   }
 
@@ -130,7 +134,7 @@ export class StatementQueue<C extends Connection> {
       this.#changed();
       job.statement.settle(job.dropped ?? error);
     };
-    const entering = job.internal ? undefined : this.#savepoints.enter(connection, job.owners);
+    const entering = job.internal ? undefined : this.#savepoints.enter(connection, job.owners, job.harmless);
     if (entering) entering.then(() => (job.dropped ? done() : job.statement.run(connection, done)), done);
     else job.statement.run(connection, done);
   }

@@ -62,6 +62,16 @@ export function sandboxContract(db) {
       expect(await db.seen()).toEqual([0, 1, 3, 5, 6, 11, 13, 15]);
     });
 
+    test('a read beside an own transaction that rolls back does no harm', async () => {
+      await expect(db.own((own) => db.insert(1, own).then(db.seen).then(fail))).rejects.toThrow('boom');
+      expect(await db.seen()).toEqual([0]);
+    });
+
+    test('an own transaction from outside a scope is refused inside it, as it is for real', async () => {
+      const inside = db.own((own) => run(() => db.insert(1, own)));
+      await expect(inside).rejects.toMatchObject({ code: 'CONNECTION_UNAVAILABLE' });
+    });
+
     test.each(['RequiresNew', 'Suppress'])(
       '%s fails alone, and is undone with a scope that had used the database',
       async (option) => {
@@ -99,10 +109,10 @@ export function sandboxContract(db) {
         .then(written.open)
         .then(() => resumed.opened)
         .then(() => db.insert(2));
-    const outcome = failureOf(run(work));
+    const outcomes = [work, () => resumed.opened.then(() => db.insert(3))].map((it) => failureOf(run(it)));
     await written.opened;
     await hooks.after();
     resumed.open();
-    expect((await outcome).message).toMatch(/the test has ended/);
+    for (const error of await Promise.all(outcomes)) expect(error.message).toMatch(/the test has ended/);
   });
 }

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import express from 'express';
 import pg from 'pg';
+import Cursor from 'pg-cursor';
 import { Transaction, TransactionScope } from 'transaction-scope';
 import { transactionPerRequest } from 'transaction-scope/express';
 import { enlist } from 'transaction-scope/pg';
@@ -72,6 +73,90 @@ describe('rollbackEachTest', () => {
       await expect(db.own(violate)).rejects.toMatchObject({ cause: db.duplicate });
       await run(() => violate().then(() => db.pool.query('DELETE FROM deferred')));
       expect(committed).not.toHaveBeenCalled();
+    });
+
+    test('a commit leaves no constraint check pending', async () => {
+      await run(() => db.pool.query('INSERT INTO deferred VALUES (1), (1); DELETE FROM deferred'));
+      await expect(db.pool.query('TRUNCATE deferred')).resolves.toMatchObject({ command: 'TRUNCATE' });
+    });
+
+    test('local settings and roles end with their transaction', async () => {
+      const read = "SELECT current_user AS role, current_setting('app.tenant', true) AS tenant";
+      const set = async (through) => {
+        await through.query('SELECT set_config($1, $2, true)', ['app.tenant', '7']);
+        await through.query('SET LOCAL ROLE pg_monitor');
+        expect((await through.query(read)).rows).toEqual([{ role: 'pg_monitor', tenant: '7' }]);
+      };
+      for (const transaction of [() => run(() => set(db.pool)), () => db.own(set)]) {
+        await transaction();
+        expect((await db.pool.query(read)).rows).toEqual([{ role: new URL(db.url).username, tenant: '' }]);
+      }
+    });
+
+    test.each(['RequiresNew', 'Suppress'])(
+      '%s can record a failure, which still dooms its own scope',
+      async (option) => {
+        const work = async () => {
+          await db.insert(1);
+          await db.insert(1).catch(() => run(() => db.insert(9), { option }));
+          await failureOf(db.insert(2));
+        };
+        await expect(run(work)).rejects.toMatchObject({ code: 'TRANSACTION_ABORTED', cause: db.duplicate });
+        expect(await db.seen()).toEqual([9]);
+      },
+    );
+
+    test('a write beside an own transaction that rolls back is an error that names the limit', async () => {
+      await expect(
+        db.own((own) =>
+          db
+            .insert(1, own)
+            .then(() => db.insert(2))
+            .then(fail),
+        ),
+      ).rejects.toThrow(/has one connection/);
+    });
+
+    test('a query beside an open cursor fails, and does not hang', async () => {
+      const client = await db.pool.connect();
+      const cursor = client.query(new Cursor('SELECT generate_series(1, 3)'));
+      await cursor.read(1);
+      await expect(db.insert(1)).rejects.toMatchObject({ code: 'CONNECTION_BUSY' });
+      await cursor.close();
+      client.release();
+      expect(await db.seen()).toEqual([]);
+    });
+
+    test('a second pool sees the work of the first', async () => {
+      const pool = db.newPool();
+      await db.insert(1);
+      await expect(db.insert(1, pool)).rejects.toMatchObject(db.duplicate);
+      await pool.end();
+    });
+
+    test('fake timers do not stall it, and Knex can still cancel a query', async () => {
+      const orm = orms.Knex(db);
+      await failureOf(
+        orm.root.raw('INSERT INTO items SELECT 1 FROM pg_sleep(60)').timeout(300, { cancel: true }),
+      );
+      await db.seen();
+      jest.useFakeTimers();
+      try {
+        await run(() => orm.transaction(orm.root, (own) => orm.insert(own, 2)));
+        await orm.insert(orm.root, 3);
+      } finally {
+        jest.useRealTimers();
+      }
+      expect(await db.seen()).toEqual([2, 3]);
+      await orm.close();
+    });
+
+    test('a copy of the library that is loaded afresh is refused, and does not write for real', async () => {
+      let pool;
+      jest.isolateModules(() => {
+        pool = jest.requireActual('transaction-scope/pg').enlist(new pg.Pool({ connectionString: db.url }));
+      });
+      await expect(db.insert(1, pool)).rejects.toThrow(/another copy/);
     });
 
     test('a swallowed error aborts its scope, and not the test', async () => {
