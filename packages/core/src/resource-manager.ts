@@ -37,6 +37,8 @@ export interface Resource extends PendingWork {
   savepoint?(nested: Transaction): Savepoint;
   /** Called when the timeout or signal fires during `commit`, which still decides the outcome. */
   interrupt?(): void;
+  /** True while work that was issued has not finished. */
+  readonly busy?: boolean;
   /** True after a conflict that running the whole transaction again may resolve. */
   readonly retryable?: boolean;
 }

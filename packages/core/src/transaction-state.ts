@@ -99,6 +99,10 @@ export class TransactionState {
     return this.#outcome === 'Aborted' && [...(this.#resources?.values() ?? [])].some((it) => it.retryable);
   }
 
+  get isBusy(): boolean {
+    return [...(this.#resources?.values() ?? [])].some((it) => it.busy);
+  }
+
   get isOpen(): boolean {
     return this.#phase === 'open';
   }

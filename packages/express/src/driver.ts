@@ -29,9 +29,13 @@ function patch(layers: Record<string, Method>): void {
     const [request, response, next] = args as [object, object, Method];
     const { scope, gate } = requests.get(request) ?? {};
     if (!scope || !gate) return handle(...args);
+    const enter = (action: () => unknown): unknown =>
+      scope.ended ? scope.enterLate(action) : scope.enter(action);
     const watchedNext = (error?: unknown): unknown =>
-      isError(error) ? afterRequest(() => gate.fail(error).then(() => next(error))) : next(error);
-    return scope[scope.ended ? 'enterLate' : 'enter'](() => handle(request, response, watchedNext));
+      isError(error)
+        ? afterRequest(() => gate.fail(error).then(() => next(error)))
+        : enter(() => next(error));
+    return enter(() => handle(request, response, watchedNext));
   });
 
   // Some errors pass no handler's `next`: those of `app.param`, `res.render` and `res.sendFile`.

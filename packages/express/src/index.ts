@@ -14,7 +14,7 @@ export type { PerRequestOptions };
 export function transactionPerRequest(options: PerRequestOptions<Request> = {}): RequestHandler {
   const policy = toPolicy(options);
   return (request, response, next) => {
-    const scope = RequestScope.begin(policy, request, request.method, request.originalUrl);
+    const scope = RequestScope.begin(policy, request, request.method, request.originalUrl, request);
     if (!scope) return next();
     // The `next` of the router that the request has reached, so that its error handlers come first.
     const gate = new ResponseGate(scope, response, (error) => (request.next ?? next)(error));

@@ -1,35 +1,40 @@
-import { setImmediate } from 'node:timers';
 import type { FastifyPluginCallback, FastifyReply, FastifyRequest } from 'fastify';
+import { intercept } from '../../core/src/intercept';
 import { saveHeaders } from '../../http/src/headers';
 import { followRequest } from '../../http/src/node-request';
 import { type PerRequestOptions, toPolicy } from '../../http/src/options';
-import { afterRequest, RequestScope } from '../../http/src/request-scope';
-import { ResponseGate, sendBareFailure } from '../../http/src/response-gate';
-import { intercept } from '../../core/src/intercept';
+import { afterRequest, RequestScope, scopeOf } from '../../http/src/request-scope';
+import { ResponseGate } from '../../http/src/response-gate';
 
 export type { PerRequestOptions };
 
-interface Exchange {
-  readonly scope: RequestScope;
-  readonly gate: ResponseGate;
-  readonly restoreHeaders: () => void;
-  committing?: boolean;
+/** Gives the function that starts the reply afresh with an error, without the handler's headers and cookies. */
+function prepareFailure(reply: FastifyReply): (error: unknown) => void {
+  const restoreHeaders = saveHeaders({
+    getHeaders: () => reply.getHeaders(),
+    setHeader: (name, value) => reply.header(name, value),
+    removeHeader: (name) => reply.removeHeader(name),
+  });
+  return (error) => {
+    restoreHeaders();
+    // A cookie plugin keeps its own list, which it turns into a header each time the reply is sent.
+    const cookies = reply.getHeader('set-cookie');
+    intercept(reply.raw, 'writeHead', (_, writeHead, args) => {
+      const headers = args.at(-1) as Record<string, unknown>;
+      if (typeof headers === 'object') delete headers['set-cookie'];
+      if (cookies) reply.raw.setHeader('set-cookie', cookies);
+      return writeHead(...args);
+    });
+    if (!reply.sent) return void reply.code(500).send(error);
+    // A hijacked reply has no error path.
+    reply.log.error({ err: error }, 'The transaction of the request did not commit');
+    reply.raw.end();
+  };
 }
 
-/** Takes the handler's status, headers and cookies out of the reply, for the error handler to start afresh. */
-function discard({ gate, restoreHeaders }: Exchange, reply: FastifyReply, payload: unknown): void {
-  (payload as { destroy?(): void } | null | undefined)?.destroy?.();
-  gate.discard();
-  restoreHeaders();
-  reply.code(500);
-  // A cookie plugin keeps its own list, which it turns into a header in a later hook.
-  const cookies = reply.getHeader('set-cookie');
-  intercept(reply.raw, 'writeHead', (_, writeHead, args) => {
-    const headers = args.at(-1) as Record<string, unknown>;
-    if (typeof headers === 'object') delete headers['set-cookie'];
-    if (cookies) reply.raw.setHeader('set-cookie', cookies);
-    return writeHead(...args);
-  });
+function enter<T>(request: FastifyRequest, action: () => T): T {
+  const scope = scopeOf(request);
+  return scope ? scope.enter(action) : action();
 }
 
 /**
@@ -45,27 +50,14 @@ export function transactionPerRequest(
       'transactionPerRequest makes the plugin: register transactionPerRequest(), with parentheses.',
     );
   const policy = toPolicy(options);
-  const exchanges = new WeakMap<FastifyRequest, Exchange>();
-  const enter = <T>(request: FastifyRequest, action: () => T): T => {
-    const exchange = exchanges.get(request);
-    return exchange ? exchange.scope.enter(action) : action();
-  };
 
   const plugin: FastifyPluginCallback = (app, _, registered) => {
+    // The commit waits at the raw response, not in an onSend hook: Fastify goes on to the handler, or sends
+    // a second time, unless the reply counts as sent by the time send() returns.
     app.addHook('onRequest', (request, reply, done) => {
-      const scope = RequestScope.begin(policy, request, request.method, request.url);
+      const scope = RequestScope.begin(policy, request, request.method, request.url, request.raw);
       if (!scope) return done();
-      // For a handler that writes to reply.raw itself.
-      const gate = new ResponseGate(scope, reply.raw, (error) => {
-        request.log.error({ err: error }, 'The transaction of the request did not commit');
-        sendBareFailure(reply.raw);
-      });
-      const restoreHeaders = saveHeaders({
-        getHeaders: () => reply.getHeaders(),
-        setHeader: (name, value) => reply.header(name, value),
-        removeHeader: (name) => reply.removeHeader(name),
-      });
-      exchanges.set(request, { scope, gate, restoreHeaders });
+      new ResponseGate(scope, reply.raw, prepareFailure(reply));
       followRequest(scope, request.raw, reply.raw);
       scope.enter(done);
     });
@@ -81,28 +73,9 @@ export function transactionPerRequest(
     });
 
     app.addHook('onError', (request, _reply, error, done) => {
-      const exchange = exchanges.get(request);
-      if (!exchange) return done();
-      afterRequest(() => void exchange.gate.fail(error).then(() => done()));
-    });
-
-    app.addHook('onSend', (request, reply, payload, done) => {
-      const exchange = exchanges.get(request);
-      // An async handler that calls send() and returns nothing is answered for a second time while we commit.
-      if (exchange?.committing) return;
-      if (!exchange || exchange.scope.isDecided) return done();
-      exchange.committing = true;
-      const status = payload instanceof Response ? payload.status : reply.statusCode;
-      const resume = (error?: Error): void => {
-        exchange.committing = false;
-        if (error) discard(exchange, reply, payload);
-        else exchange.gate.open();
-        afterRequest(() => (error ? done(error) : done()));
-      };
-      exchange.scope.respond(status).then(
-        () => setImmediate(resume),
-        (error: Error) => setImmediate(resume, error),
-      );
+      const scope = scopeOf(request);
+      void scope?.fail(error);
+      return scope ? afterRequest(done) : done();
     });
     registered();
   };

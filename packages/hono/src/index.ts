@@ -1,23 +1,43 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { setImmediate } from 'node:timers';
 import type { Context, MiddlewareHandler } from 'hono';
 import { followRequest } from '../../http/src/node-request';
 import { type PerRequestOptions, toPolicy } from '../../http/src/options';
 import { RequestScope } from '../../http/src/request-scope';
-import { ResponseGate, sendBareFailure } from '../../http/src/response-gate';
+import { ResponseGate } from '../../http/src/response-gate';
 
 export type { PerRequestOptions };
 
+const nodeOf = (c: Context): { incoming?: IncomingMessage; outgoing?: ServerResponse } =>
+  (c.env ?? {}) as object;
+
 /** Aborts when the client goes away. On Node's server, also guards against a handler that writes to it directly. */
 function follow(scope: RequestScope, c: Context): ResponseGate | undefined {
-  const { incoming, outgoing } = (c.env ?? {}) as { incoming?: IncomingMessage; outgoing?: ServerResponse };
+  const { incoming, outgoing } = nodeOf(c);
   if (incoming && outgoing) {
     followRequest(scope, incoming, outgoing);
-    return new ResponseGate(scope, outgoing, () => sendBareFailure(outgoing));
+    return new ResponseGate(scope, outgoing, () => outgoing.end());
   }
   const { signal } = c.req.raw;
   if (signal.aborted) scope.hangUp();
   else signal.addEventListener('abort', scope.hangUp);
   return undefined;
+}
+
+/** Hono calls onError inside the scope. Its statements must be refused there, not quietly rolled back. */
+function failOnError(scope: RequestScope, c: Context): void {
+  let { error } = c;
+  Object.defineProperty(c, 'error', {
+    get: () => error,
+    set: (value: Error | undefined) => (error = value) && void scope.fail(value),
+  });
+}
+
+/** A streaming helper's callback is still running when its response is returned, and may be half way through. */
+async function refuseUnfinishedWork(scope: RequestScope): Promise<void> {
+  scope.completed = true;
+  if (scope.owned!.isBusy) scope.refuseWork();
+  await new Promise((resolve) => setImmediate(resolve));
 }
 
 /**
@@ -27,19 +47,21 @@ function follow(scope: RequestScope, c: Context): ResponseGate | undefined {
 export function transactionPerRequest(options: PerRequestOptions<Context> = {}): MiddlewareHandler {
   const policy = toPolicy(options);
   return async (c, next) => {
-    const scope = RequestScope.begin(policy, c, c.req.method, c.req.path);
+    const scope = RequestScope.begin(policy, c, c.req.method, c.req.path, nodeOf(c).incoming);
     if (!scope) return next();
     const gate = follow(scope, c);
     const fail = (error: unknown): Promise<void> => (gate ?? scope).fail(error);
+    failOnError(scope, c);
     // Reading `res` also makes Hono keep later headers there, where they can be taken back.
     const headers = new Headers(c.res.headers);
     await scope.enter(next).catch(async (error: unknown) => {
       await fail(error);
       throw error;
     });
-    // Hono has handed an error to onError already, or is about to raise one for the missing response.
-    if (c.error || !c.finalized) return fail(c.error ?? 'the handler gave no response');
     if (gate?.sent) return gate.sent;
+    // Hono has handed an error to onError already, or is about to raise one for the missing response.
+    if (c.error || !c.finalized) return fail('the handler gave no response');
+    await refuseUnfinishedWork(scope);
     try {
       await scope.respond(c.res.status);
     } catch (error) {

@@ -28,10 +28,12 @@ export class RequestScope extends Scope {
   static begin<R extends object>(
     policy: Policy<R>,
     request: R,
-    method = '',
-    url = '',
+    method: string,
+    url: string,
+    raw: object | undefined,
   ): RequestScope | undefined {
-    if (policy.skips(request)) return undefined;
+    // A WebSocket has no response that could end a transaction.
+    if ((raw as { upgrade?: boolean } | undefined)?.upgrade || policy.skips(request)) return undefined;
     if (scopes.has(request)) {
       throw new InvalidOperationError(
         'OPTION_MISMATCH',
@@ -58,10 +60,18 @@ export class RequestScope extends Scope {
   override use(): Transaction | undefined {
     if (!this.completed && !this.ended) return this.transaction;
     if (this.transaction!.status === 'Aborted') this.owned!.checkOpen();
-    throw new InvalidOperationError(
+    throw this.refuseWork();
+  }
+
+  /** Gives the error for work that comes after the response has begun. */
+  refuseWork(): Error {
+    const error = new InvalidOperationError(
       'SCOPE_ENDED',
       `The response has begun, which ends ${this.label}. Do this work before responding, or give it a scope of its own with Suppress or RequiresNew.`,
     );
+    // While there is time, so that the response does not vouch for part of the work.
+    if (!this.#outcome) this.expire(new TransactionAbortedError(error.message, { cause: error }));
+    return error;
   }
 
   /** Runs `action` in the scope, even if code before it has dropped the context. */

@@ -1,6 +1,9 @@
 // What is particular to one framework.
 import { AsyncResource } from 'node:async_hooks';
+import { once } from 'node:events';
+import fs from 'node:fs';
 import http from 'node:http';
+import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import cookie from '@fastify/cookie';
 import compression from 'compression';
@@ -8,13 +11,16 @@ import express5 from 'express';
 import express4 from 'express4';
 import Fastify from 'fastify';
 import { Hono } from 'hono';
+import { streamText } from 'hono/streaming';
+import Koa from 'koa';
 import multer from 'multer';
 import { Transaction, TransactionScope } from 'transaction-scope';
 import { transactionPerRequest } from 'transaction-scope/express';
 import * as forFastify from 'transaction-scope/fastify';
 import * as forHono from 'transaction-scope/hono';
+import * as forKoa from 'transaction-scope/koa';
 import { useDatabase } from '../../pg/test/fixture';
-import { fail, gate } from '../../test-support/src/promises';
+import { fail, failureOf, gate } from '../../test-support/src/promises';
 import { useServers } from './client';
 
 const db = useDatabase();
@@ -22,6 +28,11 @@ const listen = useServers();
 const failAtCommit = () => db.pool.query('INSERT INTO deferred VALUES (1), (1)');
 /** Calls back as a session store's shared socket does: with no context. */
 const fromElsewhere = AsyncResource.bind((callback) => setImmediate(callback));
+
+async function* lateWriter() {
+  for (let i = 0; i < 40; i++) yield Buffer.alloc(100_000);
+  await db.insert(1).catch(() => {});
+}
 
 describe.each([
   ['Express 4', express4],
@@ -64,6 +75,53 @@ describe.each([
     expect([(await app.send()).status, await db.stored()]).toEqual([400, []]);
   });
 
+  test('nor does it take app.param out', async () => {
+    const router = express.Router().use((_request, _response, next) => fromElsewhere(next));
+    router.param('id', refuse).post('/:id', () => {});
+    expect([
+      (await (await serve(transactionPerRequest(), router)).send('/1')).status,
+      await db.stored(),
+    ]).toEqual([400, []]);
+  });
+
+  test.each([
+    ['end', (response) => response.end(5)],
+    ['writeHead', (response) => response.writeHead(201, { location: undefined }).end()],
+  ])('a bad argument to %s throws before the commit', async (_, respond) => {
+    const app = await serve(transactionPerRequest(), write(1, respond));
+    expect([(await app.send()).status, await db.stored()]).toEqual([500, []]);
+  });
+
+  test.each([10, 3000, 300_000])(
+    'behind compression, a stream in chunks of %i bytes arrives whole',
+    async (size) => {
+      const stream = (response) =>
+        Readable.from(['a', 'b', 'c'].map((it) => it.repeat(size))).pipe(response.type('text'));
+      const app = await serve(compression(), transactionPerRequest(), write(1, stream));
+      expect(await (await fetch(`http://127.0.0.1:${app.port}`)).text()).toHaveLength(3 * size);
+    },
+  );
+
+  test('behind compression, a flushed first event arrives at once', async () => {
+    const event = (response) => (response.type('text').write('first'), response.flush());
+    const app = await serve(compression(), transactionPerRequest(), write(1, event));
+    const reader = (await fetch(`http://127.0.0.1:${app.port}`)).body.getReader();
+    expect(Buffer.from((await reader.read()).value).toString()).toBe('first');
+    await reader.cancel();
+  });
+
+  test.each([
+    ['is refused', (work) => work(), []],
+    ['can go on under Suppress', (work) => TransactionScope.run(work, { option: 'Suppress' }), [1]],
+  ])('a stream that queries after back-pressure %s', async (_, open, stored) => {
+    const app = await serve(
+      transactionPerRequest(),
+      (_request, response) => void open(() => Readable.from(lateWriter()).pipe(response)),
+    );
+    await app.send();
+    expect(await db.stored()).toEqual(stored);
+  });
+
   test('a scope that middleware opens around next() is kept', async () => {
     const suppress = (_request, _response, next) => void TransactionScope.run(next, { option: 'Suppress' });
     await (await serve(transactionPerRequest(), suppress, refuse)).send();
@@ -94,6 +152,7 @@ describe.each([
   test.each([
     ['throws', fail, /boom/],
     ['writes', () => db.insert(2), /response has begun/],
+    ['writes, and swallows the refusal,', () => failureOf(db.insert(2)), /response has begun/],
     ['responds again', (response) => response.json({}), /Cannot set headers/],
   ])('a handler that %s straight after responding rolls back', async (_, after, message) => {
     const app = await serve(
@@ -170,6 +229,36 @@ describe('Fastify', () => {
     expect([(await app.send()).body, await db.stored()]).toEqual(['{"ok":true}', [1]]);
   });
 
+  test.each([
+    ['a reply', { error: 'no' }],
+    ['an error', new Error('no')],
+  ])('an async hook that sends %s keeps the handler from running', async (_, payload) => {
+    const handler = jest.fn((_request, reply) => reply.code(201).send({}));
+    const hook = async (_request, reply) => void (await db.insert(1), reply.code(403).send(payload));
+    const app = await serve(handler, (app) => void app.addHook('preHandler', hook));
+    expect([(await app.send()).status, await db.stored(), handler.mock.calls]).toEqual([403, [], []]);
+  });
+
+  test.each([
+    ['a stream that fails at once', (reply) => reply.send(fs.createReadStream('missing'))],
+    ['a statement after send()', (reply) => (reply.send({}), db.insert(2))],
+  ])('%s rolls back', async (_, respond) => {
+    const app = await serve(async (_request, reply) => (await db.insert(1), respond(reply)));
+    expect([(await app.send()).status, await db.stored()]).toEqual([500, []]);
+  });
+
+  test('a WebSocket request has no transaction', async () => {
+    const seen = gate();
+    const route = (app) =>
+      void app.server.on('upgrade', (request) => app.routing(request, new http.ServerResponse(request)));
+    const app = await serve(
+      (request) => (seen.open(Transaction.current), request.raw.socket.destroy(), ''),
+      route,
+    );
+    app.open('/', { headers: { connection: 'upgrade', upgrade: 'websocket' } }).end();
+    expect(await seen.opened).toBeUndefined();
+  });
+
   test('a hook that drops the context does not take the handler out of the scope, under inject too', async () => {
     const app = await serve(
       (_, reply) => db.insert(1).then(() => reply.code(400).send()),
@@ -181,6 +270,61 @@ describe('Fastify', () => {
       [],
     ]);
   });
+});
+
+describe('Koa', () => {
+  function serve(respond) {
+    const app = Object.assign(new Koa(), { silent: true }).use(forKoa.transactionPerRequest());
+    return listen(http.createServer(app.use(respond).callback()));
+  }
+
+  test('a status given to writeHead is the one that counts', async () => {
+    const app = await serve(
+      async (ctx) => (await db.insert(1), ctx.res.writeHead(200), (ctx.body = Readable.from(['ok']))),
+    );
+    expect([(await app.send()).body, await db.stored()]).toEqual(['ok', [1]]);
+  });
+
+  test('a stream that fails during the commit is no uncaught exception', async () => {
+    const app = await serve(async (ctx) => (await db.insert(1), (ctx.body = fs.createReadStream('missing'))));
+    await once(app.open('/').end(), 'response').catch(() => {});
+    expect(await db.stored()).toEqual([1]);
+  });
+
+  test('a stream that queries is refused', async () => {
+    await (await serve((ctx) => (ctx.body = Readable.from(lateWriter())))).send();
+    expect(await db.stored()).toEqual([]);
+  });
+});
+
+test('Hono’s streaming helpers cannot commit half of their work', async () => {
+  const app = new Hono()
+    .use(forHono.transactionPerRequest())
+    .onError((error, c) => c.text(error.message, 500));
+  const work = (stream) =>
+    db
+      .insert(1)
+      .then(() => db.insert(2))
+      .then(
+        () => stream.write('ok'),
+        () => {},
+      );
+  app.get('/inside', (c) => streamText(c, work));
+  app.get('/apart', (c) =>
+    streamText(c, (stream) => TransactionScope.run(() => work(stream), { option: 'RequiresNew' })),
+  );
+  expect([await (await app.request('/inside')).text(), await db.stored()]).toEqual([
+    expect.stringMatching(/response has begun/),
+    [],
+  ]);
+  await (await app.request('/apart')).text();
+  expect(await db.stored()).toEqual([1, 2]);
+});
+
+test('a statement in Hono’s onError is refused, not quietly rolled back', async () => {
+  const app = new Hono().use(forHono.transactionPerRequest()).get('/', fail);
+  app.onError(async (_error, c) => c.text((await failureOf(db.insert(1))).code));
+  expect(await (await app.request('/')).text()).toBe('TRANSACTION_ABORTED');
 });
 
 test('Hono without Node’s server commits, and aborts on the request’s signal', async () => {

@@ -1,4 +1,6 @@
+import { Readable } from 'node:stream';
 import type { Context, Middleware } from 'koa';
+import { intercept } from '../../core/src/intercept';
 import { followRequest } from '../../http/src/node-request';
 import { type PerRequestOptions, toPolicy } from '../../http/src/options';
 import { RequestScope } from '../../http/src/request-scope';
@@ -13,7 +15,7 @@ export type { PerRequestOptions };
 export function transactionPerRequest(options: PerRequestOptions<Context> = {}): Middleware {
   const policy = toPolicy(options);
   return async (ctx, next) => {
-    const scope = RequestScope.begin(policy, ctx, ctx.method, ctx.originalUrl);
+    const scope = RequestScope.begin(policy, ctx, ctx.method, ctx.originalUrl, ctx.req);
     if (!scope) return void (await next());
     // For a handler that writes to ctx.res itself.
     const gate = new ResponseGate(scope, ctx.res, (error) => ctx.onerror(error as Error));
@@ -25,6 +27,11 @@ export function transactionPerRequest(options: PerRequestOptions<Context> = {}):
       throw error;
     }
     if (ctx.respond === false || gate.sent) return gate.sent;
+    if (ctx.body instanceof Readable) {
+      // Koa listens to the stream only after the commit, and then reads it from outside the scope.
+      ctx.body.on('error', () => {});
+      intercept(ctx.body, '_read', (_, read, args) => scope.enterLate(() => read(...args)));
+    }
     try {
       await scope.respond(ctx.status);
     } catch (error) {

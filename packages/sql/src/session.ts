@@ -41,6 +41,10 @@ export class Session<C extends Connection> implements Share<C> {
     this.transaction = transaction;
   }
 
+  get busy(): boolean {
+    return !this.#queue.isIdle;
+  }
+
   /** Defined from the first statement until the transaction ends. */
   get connection(): C | undefined {
     return this.#connection;
