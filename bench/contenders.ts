@@ -46,20 +46,24 @@ async function twoDatabases(first: string, second: string): Promise<Operation> {
     });
 }
 
+function handWritten(url: string): Operation {
+  const pool = plainPool(url);
+  return async (caller, statements) => {
+    const client = await pool.connect();
+    try {
+      await client.query('BEGIN');
+      await update(client, caller, statements);
+      await client.query('COMMIT');
+    } finally {
+      client.release();
+    }
+  };
+}
+
 export const contenders = {
-  'hand-written pg'(url) {
-    const pool = plainPool(url);
-    return async (caller, statements) => {
-      const client = await pool.connect();
-      try {
-        await client.query('BEGIN');
-        await update(client, caller, statements);
-        await client.query('COMMIT');
-      } finally {
-        client.release();
-      }
-    };
-  },
+  'hand-written pg': handWritten,
+  /** The same in another process: how far it is from 1 shows the noise. */
+  'pg again': handWritten,
 
   run(url) {
     const { TransactionScope } = require('transaction-scope') as Library;

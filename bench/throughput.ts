@@ -6,14 +6,14 @@ import { writeChart } from './chart';
 import type { Contender } from './contenders';
 import { alternate, median, printTable, ratio, startWorker, type Worker } from './harness';
 
-const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 15);
-const ROUND_MS = 150;
-const WARM_UP_MS = 1500;
+const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 41);
+const ROUND_MS = 80;
+const WARM_UP_MS = 3000;
 const CALLERS = [1, 8, 64];
 const STATEMENTS = process.env.BENCH_STATEMENTS?.split(',').map(Number) ?? [1, 2, 10];
 const OURS: Contender[] = ['run', 'await using'];
 const AMBIENT_PEERS: Contender[] = ['typeorm-transactional', '@nestjs-cls/transactional'];
-const FIELD: Contender[] = ['hand-written pg', ...OURS, 'Kysely', ...AMBIENT_PEERS];
+const FIELD: Contender[] = ['hand-written pg', ...OURS, 'Kysely', ...AMBIENT_PEERS, 'pg again'];
 
 async function query(url: string, text: string): Promise<{ total?: number }[]> {
   const client = new pg.Client(url);
