@@ -4,7 +4,8 @@ import type { Probe } from './probes';
 const ROUNDS = 15;
 /** Far below a byte a scope. */
 const FLAT_HEAP_BYTES = 500_000;
-const FLAT_TIME_RATIO = 2;
+/** A cost that grows with the count gives 10. Noise and memory effects alone reach 2. */
+const FLAT_TIME_RATIO = 3;
 
 async function measure(name: Probe, sizes: number[], url = ''): Promise<number[][]> {
   await using worker = startWorker();

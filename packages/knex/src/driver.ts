@@ -50,7 +50,7 @@ function enlistTarn(knex: KnexClient, tarn: Tarn): Source {
       void outside(acquire).promise.then((client) => done(undefined, lent(client)), done as Method),
     giveBack(client, discard) {
       if (discard) {
-        Reflect.set(client, DISPOSED, 'closed after its transaction was interrupted');
+        Reflect.set(client, DISPOSED, 'closed by transaction-scope, as its state is unknown');
         socketOf(client).destroy();
       }
       source.release(client, () => release(client));
