@@ -1,5 +1,5 @@
 import { InvalidOperationError } from '../../core/src';
-import { checkEnlistOptions, type EnlistOptions } from '../../pg/src/sharing';
+import { checkEnlistOptions, type EnlistOptions } from '../../pg/src/options';
 import { enlistClient, type KnexClient } from './driver';
 
 export type { EnlistOptions };

@@ -70,7 +70,7 @@ const REQUEST_METHODS = { _query: 'text', _execute: 'procedure', _bulk: 'bulk' }
 const TRANSACTION_METHODS = { _begin: 'begin', _commit: 'commit', _rollback: 'rollback' } as const;
 
 /** Stands for a connection in mssql's books while the statements go to the transaction's. */
-export const PLACEHOLDER = {};
+const PLACEHOLDER = {};
 
 export interface Hooks {
   request(request: Request, kind: RequestKind, args: unknown[], original: Method): unknown;

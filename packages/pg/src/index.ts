@@ -1,7 +1,8 @@
 import { type Driver, enlistDriver } from './auto-enlist';
 import type { Pool } from './driver';
+import { checkEnlistOptions, type EnlistOptions } from './options';
 import { enlistPool } from './pool';
-import { checkEnlistOptions, type EnlistOptions, setSharing } from './sharing';
+import { setSharing } from './sharing';
 
 export type { EnlistOptions };
 

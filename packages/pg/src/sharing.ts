@@ -1,19 +1,9 @@
 // Decides which pools use one connection in a transaction. settings.ts makes that safe.
 import type { Transaction } from '../../core/src';
-import { checkFields, checkType } from '../../core/src/options';
 import { holderOf } from '../../sql/src/ambient';
 import { activeSandbox } from '../../sql/src/sandbox';
 import { addressOf } from './driver';
 import type { Source } from './source';
-
-/** Options of `enlist` and `autoEnlist`. */
-export interface EnlistOptions {
-  /**
-   * Whether it uses one connection per transaction together with other pools that log in to the same database
-   * as the same user. Two pools share if either says `true` and neither says `false`.
-   */
-  share?: boolean | undefined;
-}
 
 const choices = new WeakMap<Source, boolean>();
 const addresses = new WeakMap<Source, string>();
@@ -21,10 +11,6 @@ const addresses = new WeakMap<Source, string>();
 const hosts = new WeakMap<Transaction, Map<Source, Source>>();
 let defaultChoice: boolean | undefined;
 let anyShares = false;
-
-export function checkEnlistOptions(options: unknown): asserts options is EnlistOptions {
-  checkFields(options, 'options', { share: (value, name) => checkType(value, name, 'boolean') });
-}
 
 /** In a sandbox nothing is committed, so pools that did not share would never see each other's work. */
 const choiceOf = (source: Source): boolean | undefined =>

@@ -1,4 +1,4 @@
-import { checkEnlistOptions, type EnlistOptions } from '../../pg/src/sharing';
+import { checkEnlistOptions, type EnlistOptions } from '../../pg/src/options';
 import { enlistPrisma, type Prisma } from './driver';
 
 export type { EnlistOptions };

@@ -1,5 +1,6 @@
 import { InvalidOperationError } from '../../core/src';
-import { checkEnlistOptions, type EnlistOptions, setSharing } from '../../pg/src/sharing';
+import { checkEnlistOptions, type EnlistOptions } from '../../pg/src/options';
+import { setSharing } from '../../pg/src/sharing';
 import { enlistManager, type Sequelize } from './driver';
 
 export type { EnlistOptions };

@@ -1,5 +1,8 @@
 // Drivers and Testcontainers are loaded at the call, so that a project needs only those that it uses.
+/* eslint-disable @typescript-eslint/ban-ts-comment -- in this form they reach the declarations */
+/** @ts-ignore: a project may have only the other driver. */
 import type { ConnectionPool } from 'mssql';
+/** @ts-ignore: likewise. */
 import type { Pool } from 'pg';
 import { checkFields, checkType } from '../../core/src/options';
 import * as mssqlAdapter from '../../mssql/src';
