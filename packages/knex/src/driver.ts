@@ -19,7 +19,7 @@ interface Tarn {
 export interface KnexClient {
   driverName: string;
   driver?: { Client: { prototype: object } };
-  config: { pool?: { afterCreate?: unknown; validate?: unknown }; connectionPool?: object };
+  config: { pool?: { afterCreate?: unknown }; connectionPool?: object };
   connectionSettings: { stream?: unknown };
   pool: Tarn | undefined;
   acquireRawConnection: Method;
@@ -47,7 +47,7 @@ function enlistTarn(knex: KnexClient, tarn: Tarn): Source {
     hasSetUp: () => Boolean(knex.config.pool?.afterCreate ?? knex.config.connectionPool),
     preparesEachUse: () => false,
     take: (done) =>
-      void outside(acquire).promise.then((client) => done(undefined, lent(client)), done as Method),
+      void source.takeWith(() => acquire().promise).then((client) => done(undefined, client), done as Method),
     giveBack(client, discard) {
       if (discard) {
         Reflect.set(client, DISPOSED, 'closed by transaction-scope, as its state is unknown');
@@ -56,17 +56,10 @@ function enlistTarn(knex: KnexClient, tarn: Tarn): Source {
       source.release(client, () => release(client));
     },
   });
-  function lent(client: Client): Client {
-    source.track(client, 'out');
-    return client;
-  }
 
   intercept(tarn, 'acquire', () => ({ promise: source.acquire(currentContext()).then(watchTimeout) }));
-  intercept(tarn, 'release', (_, __, args) => {
-    const client = args[0] as Client;
-    const lease = leaseOfHandle(client);
-    if (lease) lease.close();
-    else source.giveBack(client, false);
+  intercept(tarn, 'release', (_, __, [client]) => {
+    source.takeBack(client as Client);
     return true;
   });
   intercept(tarn, 'destroy', (_, destroy) => {
@@ -88,11 +81,7 @@ function patchDialect(dialect: KnexClient): void {
   patched.add(dialect);
   intercept(dialect, 'acquireRawConnection', (knex, open) => {
     const source = sources.get(knex.pool!);
-    if (!source) return open();
-    return (outside(open) as Promise<Client>).then((client) => {
-      source.track(client, 'new');
-      return client;
-    });
+    return source ? source.openWith(open) : open();
   });
   // Knex would cancel whatever runs on the transaction's connection, which need not be this query.
   intercept(dialect, 'cancelQuery', (_, cancel, [client]) => {

@@ -68,7 +68,7 @@ export function query(findLease: FindLease, sender: Sender, [config, second, thi
     try {
       const lease = findLease();
       const control = typeof text === 'string' ? findControl(text) : undefined;
-      if (!control) return lease.execute(new QueryStatement(own, values, callback, sender));
+      if (!control) return lease.execute(new QueryStatement(own, text, values, callback, sender));
       const result = { command: TAGS[control.kind], rowCount: null, oid: null, rows: [], fields: [] };
       lease.control(control).then(
         () => nextTick(callback, null, result),

@@ -8,7 +8,7 @@ import { activeSandbox } from '../../sql/src/sandbox';
 import { deferIfBorrowed, guardQuery } from './borrow';
 import { type Origin, PgConnection } from './connection';
 import type { Client } from './driver';
-import { createHandle } from './handle';
+import { createHandle, leaseOfHandle } from './handle';
 import { Profiler, type SetUp } from './profile';
 import { hostFor, mayShare } from './sharing';
 
@@ -85,6 +85,27 @@ export class Source implements Origin {
     const transaction = transactionAt(context)!;
     if (!this.lender.specimen && mayShare(this) && !this.profiler.profile) await this.profiler.load();
     return createHandle(this, new Lease(this.databaseFor(transaction), transaction));
+  }
+
+  /** Takes back whatever `acquire` gave. */
+  takeBack(client: Client): void {
+    const lease = leaseOfHandle(client);
+    if (lease) lease.close();
+    else this.giveBack(client, false);
+  }
+
+  /** Takes a real client from an ORM's pool, which has no event to say that it has lent one. */
+  async takeWith(take: () => unknown): Promise<Client> {
+    const client = (await outside(take)) as Client;
+    this.track(client, 'out');
+    return client;
+  }
+
+  /** Opens a client for an ORM's pool, and watches its set-up. */
+  async openWith(open: () => unknown): Promise<Client> {
+    const client = (await outside(open)) as Client;
+    this.track(client, 'new');
+    return client;
   }
 
   /** Gives a real client back to the pool, once no transaction has it. */

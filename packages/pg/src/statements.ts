@@ -43,33 +43,27 @@ function checkTimeout(connection: PgConnection, error: Error): void {
 /** A query given as text or as a config object. */
 export class QueryStatement implements Statement<PgConnection> {
   readonly #config: unknown;
+  readonly #text: unknown;
   readonly #values: unknown;
   readonly #callback: Callback;
   readonly #sender: Sender;
   #result: unknown;
 
-  constructor(config: unknown, values: unknown, callback: Callback, sender: Sender) {
+  constructor(config: unknown, text: unknown, values: unknown, callback: Callback, sender: Sender) {
     this.#config = config;
+    this.#text = text;
     this.#values = values;
     this.#callback = callback;
     this.#sender = sender;
   }
 
-  get #query(): { text?: unknown; values?: unknown } {
-    const { text, values } =
-      typeof this.#config === 'string'
-        ? { text: this.#config, values: undefined }
-        : (this.#config as Record<string, unknown>);
-    return { text, values: this.#values ?? values };
-  }
-
   seemsToOnlyRead(): boolean {
-    return /^\s*(?:select|show|table)\b[^;]*;?\s*$/i.test(String(this.#query.text));
+    return /^\s*(?:select|show|table)\b[^;]*;?\s*$/i.test(String(this.#text));
   }
 
   run(connection: PgConnection, done: (error?: Error) => void): void {
-    const { text, values } = this.#query;
-    const entering = connection.enter(this.#sender.source, text, values);
+    const values = this.#values ?? (this.#config as { values?: unknown }).values;
+    const entering = connection.enter(this.#sender.source, this.#text, values);
     if (entering) entering.then(() => this.#send(connection, done), done);
     else this.#send(connection, done);
   }

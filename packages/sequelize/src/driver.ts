@@ -31,11 +31,7 @@ export function enlistManager(sequelize: Sequelize): Source {
   const release = manager.releaseConnection.bind(manager);
   const destroy = manager.destroyConnection.bind(manager);
 
-  async function take(options: unknown): Promise<Client> {
-    const client = (await outside(() => get(options))) as Client;
-    source.track(client, 'out');
-    return client;
-  }
+  const take = (options: unknown): Promise<Client> => source.takeWith(() => get(options));
   const source: Source = new Source({
     name: 'Sequelize',
     clientPrototype: manager.lib.Client.prototype,
@@ -55,19 +51,12 @@ export function enlistManager(sequelize: Sequelize): Source {
   intercept(manager, 'getConnection', (_, __, [options]) =>
     source.acquire(currentContext(), () => take(options)),
   );
-  intercept(manager, 'releaseConnection', (_, __, [client]) => {
-    const lease = leaseOfHandle(client as Client);
-    return lease ? lease.close() : source.giveBack(client as Client, false);
-  });
+  intercept(manager, 'releaseConnection', (_, __, [client]) => source.takeBack(client as Client));
   intercept(manager, 'destroyConnection', async (_, __, [client]) => {
     const lease = leaseOfHandle(client as Client);
     return lease ? lease.close() : outside(() => destroy(client));
   });
-  intercept(manager, 'connect', async (_, connect, args) => {
-    const client = (await outside(() => connect(...args))) as Client;
-    source.track(client, 'new');
-    return client;
-  });
+  intercept(manager, 'connect', (_, connect, args) => source.openWith(() => connect(...args)));
   intercept(manager, 'close', (_, close) => {
     source.closing();
     return outside(close);
