@@ -1,3 +1,4 @@
+import { checkCopies } from './copies';
 import { InvalidOperationError } from './errors';
 import { currentValue } from './flow/block';
 import { type Ambient, storage } from './flow/storage';
@@ -42,7 +43,7 @@ export class Context implements Ambient {
   lose(reason: string): void {
     this.lost ??= new InvalidOperationError(
       'SCOPE_LOST',
-      `The transaction is refused: ${this.label} ${reason}. Hold a scope with \`await using\` in one async function, or use TransactionScope.run().`,
+      `The transaction is refused: ${this.label} ${reason}. Hold a scope with \`await using\` in one async function, or use TransactionScope.run(). To undo what each test writes, call rollbackEachTest() rather than open a scope in beforeEach.`,
     );
   }
 
@@ -53,6 +54,7 @@ export class Context implements Ambient {
 }
 
 export function currentContext(): Context | undefined {
+  checkCopies();
   return currentValue() as Context | undefined;
 }
 

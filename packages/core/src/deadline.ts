@@ -1,3 +1,4 @@
+import * as realClock from './clock';
 import { describeError, TransactionAbortedError } from './errors';
 
 const LONGEST_TIMER = 2 ** 31 - 1;
@@ -19,14 +20,24 @@ export class Deadline {
   readonly #target: Expirable;
   readonly #timeout: number;
   readonly #signal: AbortSignal | undefined;
+  readonly #clock: Pick<typeof realClock, 'setTimeout' | 'clearTimeout'>;
   #timer: NodeJS.Timeout | undefined;
+  #started = false;
 
-  constructor(target: Expirable, timeout: number, signal: AbortSignal | undefined) {
+  /** A test's fake timers drive a timeout that the scope asked for, and leave the default one alone. */
+  constructor(target: Expirable, timeout: number, signal: AbortSignal | undefined, isDefault = false) {
+    this.#clock = isDefault ? realClock : globalThis;
     this.#target = target;
     this.#timeout = timeout;
     this.#signal = signal;
-    if (timeout !== Infinity) this.#wait(timeout);
     signal?.addEventListener('abort', this);
+  }
+
+  /** Starts the timeout, unless it has been started. */
+  start(): this {
+    if (!this.#started && this.#timeout !== Infinity) this.#wait(this.#timeout);
+    this.#started = true;
+    return this;
   }
 
   handleEvent(): void {
@@ -38,7 +49,8 @@ export class Deadline {
   }
 
   clear(): void {
-    clearTimeout(this.#timer);
+    this.#started = true;
+    this.#clock.clearTimeout(this.#timer);
     // A timer holds its creator's context, which would chain each transaction to the one before.
     this.#timer = undefined;
     this.#signal?.removeEventListener('abort', this);
@@ -46,7 +58,7 @@ export class Deadline {
 
   #wait(left: number): void {
     const next = (): void => (left > LONGEST_TIMER ? this.#wait(left - LONGEST_TIMER) : this.#timeOut());
-    this.#timer = setTimeout(next, Math.min(left, LONGEST_TIMER)).unref();
+    this.#timer = this.#clock.setTimeout(next, Math.min(left, LONGEST_TIMER)).unref();
   }
 
   #timeOut(): void {

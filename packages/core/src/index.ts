@@ -1,29 +1,29 @@
 export {
+  bindScope,
+  CommittableTransaction,
+  type Coordinator,
+  DependentCloneOption,
+  type DependentTransaction,
   InvalidOperationError,
+  IsolationLevel,
+  type Resource,
+  type ResourceManager,
+  type RetryOptions,
+  type RunOptions,
+  type Savepoint,
+  Transaction,
   TransactionAbortedError,
+  Transactional,
   TransactionError,
   type TransactionErrorCode,
   TransactionInDoubtError,
-  TransactionPromotionError,
-} from './errors';
-export {
-  DependentCloneOption,
-  IsolationLevel,
-  type RetryOptions,
-  type RunOptions,
+  TransactionLocal,
+  TransactionManager,
   type TransactionOptions,
+  TransactionPromotionError,
+  TransactionScope,
   TransactionScopeOption,
   TransactionStatus,
-} from './options';
-export type {
-  Coordinator,
-  Resource,
-  ResourceManager,
-  Savepoint,
-  VolatileParticipant,
-  Vote,
-} from './resource-manager';
-export { CommittableTransaction, type DependentTransaction, Transaction } from './transaction';
-export { TransactionManager } from './transaction-manager';
-export { TransactionScope } from './transaction-scope';
-export { Transactional } from './transactional';
+  type VolatileParticipant,
+  type Vote,
+} from './internal';

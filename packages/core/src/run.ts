@@ -1,11 +1,25 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { clearTimeout, setTimeout } from './clock';
 import { awaitInContext } from './context';
 import { channels } from './diagnostics';
+import { confine, isLazy } from './lazy-result';
 import { checkRunOptions, checkType, type RunOptions } from './options';
+import { resultOf } from './returned-work';
 import { Scope } from './scope';
 
 const FIRST_BACKOFF_MS = 10;
 const LONGEST_BACKOFF_MS = 1000;
+
+function sleep(delay: number, signal: AbortSignal | undefined): Promise<void> {
+  return new Promise((resolve) => {
+    const wake = (): void => {
+      clearTimeout(timer);
+      signal?.removeEventListener('abort', wake);
+      resolve();
+    };
+    const timer = setTimeout(wake, signal?.aborted ? 0 : delay);
+    signal?.addEventListener('abort', wake);
+  });
+}
 
 /** The callback form: one scope for each attempt, completed when `work` resolves. */
 export async function run<T>(work: () => T, options: RunOptions): Promise<Awaited<T>> {
@@ -15,7 +29,9 @@ export async function run<T>(work: () => T, options: RunOptions): Promise<Awaite
     const scope = new Scope(options.option ?? 'Required', options);
     if (work.name) scope.origin = { location: work.name };
     try {
-      const result = await awaitInContext(scope, work);
+      let result = await awaitInContext(scope, work);
+      if (isLazy(result) && (scope.transaction || options.option === 'Suppress'))
+        result = confine(result, resultOf(scope));
       scope.completed = true;
       await scope.dispose();
       return result;
@@ -27,7 +43,7 @@ export async function run<T>(work: () => T, options: RunOptions): Promise<Awaite
       if (channels.retry.hasSubscribers)
         channels.retry.publish({ transaction: scope.transaction, attempt, delay, error });
       // An abort ends the wait, and the next scope reports it.
-      await sleep(delay, undefined, { signal: options.signal }).catch(() => {});
+      await sleep(delay, options.signal);
     }
   }
 }

@@ -4,11 +4,13 @@ import { report } from './diagnostics';
 import { describeError, InvalidOperationError, TransactionAbortedError } from './errors';
 import type { TransactionOptions, TransactionScopeOption } from './options';
 import { exposeState, stateOf, Transaction } from './transaction';
-import { TransactionState } from './transaction-state';
+import { type StateOptions, TransactionState } from './transaction-state';
 
 function checkJoinable(transaction: Transaction, options: TransactionOptions): void {
   for (const key of ['isolationLevel', 'readOnly'] as const) {
     if (options[key] === undefined || options[key] === transaction[key]) continue;
+    // As in Spring: code that only reads can be part of a transaction that writes.
+    if (key === 'readOnly' && options.readOnly) continue;
     throw new InvalidOperationError(
       'OPTION_MISMATCH',
       `The scope asks for ${key} ${options[key]}, but the transaction it would join has ${transaction[key] ?? "the database's default"}. Set it on the outermost scope, or use RequiresNew.`,
@@ -58,7 +60,7 @@ export class Scope extends Context {
   readonly #name: string | undefined;
   readonly #deadline: Deadline | undefined;
 
-  constructor(option: TransactionScopeOption | Transaction, options: TransactionOptions) {
+  constructor(option: TransactionScopeOption | Transaction, options: StateOptions) {
     const context = currentContext();
     const target = propagate(option, options, context);
     super(target instanceof TransactionState ? target.transaction : target, context);
@@ -74,7 +76,8 @@ export class Scope extends Context {
         this.expire(signalError(signal));
         this.#state.checkOpen();
       }
-      if (timeout !== undefined || signal) this.#deadline = new Deadline(this, timeout ?? Infinity, signal);
+      if (timeout !== undefined || signal)
+        this.#deadline = new Deadline(this, timeout ?? Infinity, signal).start();
     }
   }
 

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { Context, runInContext, runOutside } from './context';
 import { planCommit } from './commit-resources';
+import { checkCopies } from './copies';
 import { Deadline, signalError } from './deadline';
 import { afterOutcome, channels } from './diagnostics';
 import { Enlistment, type Outcome } from './enlistment';
@@ -12,6 +13,7 @@ import {
   TransactionInDoubtError,
   TransactionPromotionError,
 } from './errors';
+import { beforeTransaction } from './loaded-modules';
 import type { IsolationLevel, TransactionOptions, TransactionStatus } from './options';
 import type { PendingWork, Resource, ResourceManager, Savepoint } from './resource-manager';
 import type { Transaction } from './transaction';
@@ -26,6 +28,11 @@ type Phase = 'open' | 'closing' | 'deciding' | 'ended';
 /** Something that must finish before the transaction may commit: a scope or a dependent clone. */
 export interface Dependent {
   readonly label: string;
+}
+
+export interface StateOptions extends TransactionOptions {
+  /** The timeout counts from the first resource or participant, so a transaction that has none never expires. */
+  timeFromFirstUse?: boolean;
 }
 
 /** The life of one transaction, or, with a `parent`, of one savepoint in it. */
@@ -57,10 +64,12 @@ export class TransactionState {
   readonly #deadline: Deadline;
 
   constructor(
-    options: TransactionOptions,
+    options: StateOptions,
     expose: (state: TransactionState) => Transaction,
     parent?: TransactionState,
   ) {
+    checkCopies();
+    beforeTransaction();
     if (options.signal?.aborted) throw signalError(options.signal);
     this.parent = parent;
     this.root = parent?.root ?? this;
@@ -72,7 +81,8 @@ export class TransactionState {
     this.transaction = expose(this);
     parent?.addDependent(this, false);
     const timeout = options.timeout ?? (parent ? Infinity : TransactionManager.defaultTimeout);
-    this.#deadline = new Deadline(this, timeout, options.signal);
+    this.#deadline = new Deadline(this, timeout, options.signal, options.timeout === undefined);
+    if (!options.timeFromFirstUse) this.#deadline.start();
     if (channels.begin.hasSubscribers) channels.begin.publish({ transaction: this.transaction });
   }
 
@@ -131,6 +141,7 @@ export class TransactionState {
 
   addEnlistment(enlistment: Enlistment): void {
     this.checkOpen();
+    if (!enlistment.isCallback) this.#deadline.start();
     this.#enlistments.push(enlistment);
     if (this.parent) this.parent.addEnlistment(enlistment);
   }
@@ -151,6 +162,7 @@ export class TransactionState {
     }
     let resource = this.#resources?.get(manager) as R | undefined;
     if (!resource) {
+      this.#deadline.start();
       resource = manager.open(this.transaction);
       (this.#resources ??= new Map()).set(manager, resource);
       if (channels.enlist.hasSubscribers)
@@ -260,6 +272,7 @@ export class TransactionState {
 
   /** Waits for `step`, or with none for the blocking clones, but no longer than until an abort. */
   async #unlessAborted<T>(step?: Promise<T>): Promise<T | undefined> {
+    this.#deadline.start();
     this.#deadline.keepProcessAlive();
     const result = await new Promise<T | undefined>((resolve, reject) => {
       this.#wake = () => (!step || this.#error) && resolve(undefined);

@@ -1,4 +1,5 @@
 import { currentContext } from './context';
+import { brand } from './copies';
 import { Enlistment } from './enlistment';
 import { describeError, InvalidOperationError, TransactionAbortedError } from './errors';
 import {
@@ -29,6 +30,7 @@ export class Transaction {
   static {
     stateOf = (transaction) => transaction.#state;
     exposeState = (state) => new Transaction(state);
+    brand(this.prototype);
   }
 
   protected constructor(state: unknown) {

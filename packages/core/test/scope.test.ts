@@ -63,13 +63,36 @@ describe.each([
     await joined;
   });
 
-  test.each([{ isolationLevel: 'Serializable' }, { readOnly: true }])(
-    'joining with another %j is refused',
-    async (options) => {
-      await scope(() => expect(scope(current, options)).rejects.toEqual(code('OPTION_MISMATCH')));
-      await scope(() => scope(() => expect(current()).toMatchObject(options), options), options);
-    },
+  test.each([
+    [{ isolationLevel: 'Serializable' }, {}],
+    [{ readOnly: false }, { readOnly: true }],
+  ])('joining with another %j is refused', async (options, outer) => {
+    await scope(() => expect(scope(current, options)).rejects.toEqual(code('OPTION_MISMATCH')), outer);
+    await scope(() => scope(() => expect(current()).toMatchObject(options), options), options);
+  });
+
+  test.each(['Required', 'Nested', 'Mandatory', 'Supports'])(
+    'a readOnly %s scope joins a transaction that writes',
+    (option) =>
+      scope(async () => {
+        expect(await scope(current, { option, readOnly: true })).toMatchObject({
+          id: current().id,
+          readOnly: false,
+        });
+      }),
   );
+
+  test('fake timers drive a scope’s own timeout, and leave the default one alone', async () => {
+    jest.useFakeTimers();
+    try {
+      const wait = () => new Promise((resolve) => setTimeout(resolve, 100_000));
+      const outcomes = Promise.allSettled([scope(wait), scope(wait, { timeout: 50_000 })]);
+      await jest.runAllTimersAsync();
+      expect((await outcomes).map((it) => it.reason?.code)).toEqual([undefined, 'TRANSACTION_TIMEOUT']);
+    } finally {
+      jest.useRealTimers();
+    }
+  });
 
   test('a timeout or signal aborts, from a root or a joined scope', async () => {
     const wait = () =>

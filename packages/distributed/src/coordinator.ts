@@ -5,11 +5,10 @@ import {
   type Transaction,
   TransactionInDoubtError,
   TransactionPromotionError,
-} from '../../core/src';
-import type { Pool } from '../../mssql/src/driver';
-import type { MssqlConnection } from '../../mssql/src/connection';
-import type { PgConnection } from '../../pg/src/connection';
-import type { Session } from '../../sql/src/session';
+} from '../../core/src/internal';
+import type { MssqlConnection, Pool } from '../../mssql/src/internal';
+import type { PgConnection } from '../../pg/src/internal';
+import type { Session } from '../../sql/src/internal';
 import { formatPreparedId, insertRow } from './format';
 import type { Member } from './member';
 

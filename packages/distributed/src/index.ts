@@ -1,15 +1,16 @@
-import { InvalidOperationError, TransactionError } from '../../core/src';
-import { report } from '../../core/src/diagnostics';
-import { checkFields, checkObject, checkTimeout } from '../../core/src/options';
+import {
+  checkFields,
+  checkObject,
+  checkTimeout,
+  InvalidOperationError,
+  report,
+  TransactionError,
+} from '../../core/src/internal';
 import * as mssql from '../../mssql/src';
-import type { Pool as MssqlPool } from '../../mssql/src/driver';
-import { sourceOf } from '../../mssql/src/instance';
+import { type Pool as MssqlPool, sourceOf } from '../../mssql/src/internal';
 import type * as pg from '../../pg/src';
-import type { Pool as PgPool } from '../../pg/src/driver';
-import { enlistPool } from '../../pg/src/pool';
-import { outside } from '../../sql/src/ambient';
-import type { Connection } from '../../sql/src/connection';
-import type { Database } from '../../sql/src/database';
+import { enlistPool, type Pool as PgPool } from '../../pg/src/internal';
+import { type Connection, type Database, outside } from '../../sql/src/internal';
 import { type Registration, TwoPhaseCoordinator } from './coordinator';
 import { checkApplication, DEFAULT_APPLICATION } from './format';
 import { type Member, postgresMember, setUp, sqlServerMember } from './member';

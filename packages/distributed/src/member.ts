@@ -1,6 +1,6 @@
 // One named database, and the dialect that the protocol needs from it.
 import { randomUUID } from 'node:crypto';
-import { InvalidOperationError } from '../../core/src';
+import { InvalidOperationError } from '../../core/src/internal';
 import { COLUMNS, FORMAT, IDENTITY_ROW, insertRow, isUuid, TABLE } from './format';
 
 const LOCK_WAIT_MS = 500;

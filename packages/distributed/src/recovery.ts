@@ -1,4 +1,4 @@
-import { describeError } from '../../core/src/errors';
+import { describeError } from '../../core/src/internal';
 import { FORMAT, isUuid, parsePreparedId } from './format';
 import { hasCommitted, type Link, type Member, readIdentity } from './member';
 

@@ -15,6 +15,7 @@ export function startWorker(...args) {
       platform: 'node',
       target: 'es2022',
       external: ['pg', 'mssql'],
+      logOverride: { 'commonjs-variable-in-esm': 'silent' },
       outfile,
     });
   }

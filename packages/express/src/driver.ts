@@ -1,9 +1,7 @@
 // Every use of the private parts of Express is in this file. Middleware cannot otherwise learn of an error
 // that an error handler answers with a 2xx, or put back a context that other middleware has dropped.
-import { InvalidOperationError } from '../../core/src';
-import { afterRequest, type RequestScope } from '../../http/src/request-scope';
-import type { ResponseGate } from '../../http/src/response-gate';
-import { intercept, type Method } from '../../core/src/intercept';
+import { intercept, InvalidOperationError, type Method } from '../../core/src/internal';
+import { afterRequest, type RequestScope, type ResponseGate } from '../../http/src/internal';
 
 interface Router {
   stack?: object[];

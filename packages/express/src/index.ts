@@ -1,8 +1,12 @@
 import type { Request, RequestHandler } from 'express';
-import { followRequest } from '../../http/src/node-request';
-import { type PerRequestOptions, toPolicy } from '../../http/src/options';
-import { RequestScope } from '../../http/src/request-scope';
-import { ResponseGate } from '../../http/src/response-gate';
+import { firstCopyOf } from '../../core/src/internal';
+import {
+  followRequest,
+  type PerRequestOptions,
+  RequestScope,
+  ResponseGate,
+  toPolicy,
+} from '../../http/src/internal';
 import { followLayers } from './driver';
 
 export type { PerRequestOptions };
@@ -23,3 +27,5 @@ export function transactionPerRequest(options: PerRequestOptions<Request> = {}):
     scope.enter(next);
   };
 }
+
+module.exports = firstCopyOf('express', module.exports);

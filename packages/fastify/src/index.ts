@@ -1,10 +1,15 @@
 import type { FastifyPluginCallback, FastifyReply, FastifyRequest } from 'fastify';
-import { intercept } from '../../core/src/intercept';
-import { saveHeaders } from '../../http/src/headers';
-import { followRequest } from '../../http/src/node-request';
-import { type PerRequestOptions, toPolicy } from '../../http/src/options';
-import { afterRequest, RequestScope, scopeOf } from '../../http/src/request-scope';
-import { ResponseGate } from '../../http/src/response-gate';
+import { intercept } from '../../core/src/internal';
+import {
+  afterRequest,
+  followRequest,
+  type PerRequestOptions,
+  RequestScope,
+  ResponseGate,
+  saveHeaders,
+  scopeOf,
+  toPolicy,
+} from '../../http/src/internal';
 
 export type { PerRequestOptions };
 

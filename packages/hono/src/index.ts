@@ -1,10 +1,13 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { setImmediate } from 'node:timers';
+import { setImmediate } from '../../core/src/internal';
 import type { Context, MiddlewareHandler } from 'hono';
-import { followRequest } from '../../http/src/node-request';
-import { type PerRequestOptions, toPolicy } from '../../http/src/options';
-import { RequestScope } from '../../http/src/request-scope';
-import { ResponseGate } from '../../http/src/response-gate';
+import {
+  followRequest,
+  type PerRequestOptions,
+  RequestScope,
+  ResponseGate,
+  toPolicy,
+} from '../../http/src/internal';
 
 export type { PerRequestOptions };
 

@@ -1,5 +1,5 @@
 import { ServerResponse } from 'node:http';
-import type { Method } from '../../core/src/intercept';
+import type { Method } from '../../core/src/internal';
 
 /** `flush` is what compression adds. */
 export const SENDERS = ['writeHead', 'write', 'end', 'flushHeaders', 'flush'] as const;

@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { intercept } from '../../core/src/intercept';
+import { intercept } from '../../core/src/internal';
 import type { RequestScope } from './request-scope';
 
 /** One listener serves all of a socket's pipelined requests, whose responses hear nothing until their turn. */

@@ -1,4 +1,4 @@
-import { checkFields, checkType, transactionChecks, type TransactionOptions } from '../../core/src/options';
+import { checkFields, checkType, transactionChecks, type TransactionOptions } from '../../core/src/internal';
 
 /** The options of `transactionPerRequest`. `Request` is the framework's request or context. */
 export interface PerRequestOptions<Request> extends TransactionOptions {

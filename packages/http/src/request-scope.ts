@@ -1,6 +1,12 @@
-import { InvalidOperationError, type Transaction, TransactionAbortedError } from '../../core/src';
-import { Context, currentContext, runInContext } from '../../core/src/context';
-import { Scope } from '../../core/src/scope';
+import {
+  Context,
+  currentContext,
+  InvalidOperationError,
+  runInContext,
+  Scope,
+  type Transaction,
+  TransactionAbortedError,
+} from '../../core/src/internal';
 import type { Policy } from './options';
 
 const scopes = new WeakMap<object, RequestScope>();

@@ -1,8 +1,13 @@
 import { ServerResponse } from 'node:http';
 import type { Readable } from 'node:stream';
-import { setImmediate } from 'node:timers';
-import { type Context, currentContext, runInContext } from '../../core/src/context';
-import { intercept, type Method } from '../../core/src/intercept';
+import {
+  type Context,
+  currentContext,
+  intercept,
+  type Method,
+  runInContext,
+  setImmediate,
+} from '../../core/src/internal';
 import { saveHeaders } from './headers';
 import { HeldOutput, type Sender, SENDERS } from './held-output';
 import { afterRequest, type RequestScope } from './request-scope';

@@ -1,13 +1,16 @@
 // Every use of the private parts of Knex is in this file.
-import { InvalidOperationError } from '../../core/src';
-import { currentContext } from '../../core/src/context';
-import { checkClientClass, type Client, type Pool, socketOf } from '../../pg/src/driver';
-import { leaseOfHandle } from '../../pg/src/handle';
-import { enlistPool } from '../../pg/src/pool';
-import { setSharing } from '../../pg/src/sharing';
-import { Source } from '../../pg/src/source';
-import { outside } from '../../sql/src/ambient';
-import { intercept, type Method } from '../../core/src/intercept';
+import { currentContext, intercept, InvalidOperationError, type Method } from '../../core/src/internal';
+import {
+  checkClientClass,
+  type Client,
+  enlistPool,
+  leaseOfHandle,
+  type Pool,
+  setSharing,
+  socketOf,
+  Source,
+} from '../../pg/src/internal';
+import { outside } from '../../sql/src/internal';
 
 interface Tarn {
   max: number;

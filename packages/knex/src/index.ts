@@ -1,5 +1,5 @@
-import { InvalidOperationError } from '../../core/src';
-import { checkEnlistOptions, type EnlistOptions } from '../../pg/src/options';
+import { firstCopyOf, InvalidOperationError } from '../../core/src/internal';
+import { checkEnlistOptions, type EnlistOptions } from '../../pg/src/internal';
 import { enlistClient, type KnexClient } from './driver';
 
 export type { EnlistOptions };
@@ -29,3 +29,5 @@ export function enlist<K extends KnexInstance>(knex: K, options: EnlistOptions =
   enlistClient(client, options.share ?? true);
   return knex;
 }
+
+module.exports = firstCopyOf('knex', module.exports);

@@ -1,10 +1,13 @@
 import { Readable } from 'node:stream';
 import type { Context, Middleware } from 'koa';
-import { intercept } from '../../core/src/intercept';
-import { followRequest } from '../../http/src/node-request';
-import { type PerRequestOptions, toPolicy } from '../../http/src/options';
-import { RequestScope } from '../../http/src/request-scope';
-import { ResponseGate } from '../../http/src/response-gate';
+import { intercept } from '../../core/src/internal';
+import {
+  followRequest,
+  type PerRequestOptions,
+  RequestScope,
+  ResponseGate,
+  toPolicy,
+} from '../../http/src/internal';
 
 export type { PerRequestOptions };
 

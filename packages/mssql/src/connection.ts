@@ -1,8 +1,18 @@
-import { setImmediate } from 'node:timers';
-import { InvalidOperationError, type IsolationLevel, type Transaction } from '../../core/src';
-import { outside } from '../../sql/src/ambient';
-import type { Connection, Modes } from '../../sql/src/connection';
-import { abort, abortedBy, inDoubt, isolationMismatch } from '../../sql/src/outcome';
+import {
+  InvalidOperationError,
+  type IsolationLevel,
+  setImmediate,
+  type Transaction,
+} from '../../core/src/internal';
+import {
+  abort,
+  abortedBy,
+  type Connection,
+  inDoubt,
+  isolationMismatch,
+  type Modes,
+  outside,
+} from '../../sql/src/internal';
 import { type Callback, lend, type Pool, type Request, type Tedious } from './driver';
 import { ISOLATION_SQL, LEVELS } from './transaction-control';
 

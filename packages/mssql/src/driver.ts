@@ -1,8 +1,6 @@
 // Every use of the private parts of mssql and tedious is in this file.
 import type { EventEmitter } from 'node:events';
-import { InvalidOperationError } from '../../core/src';
-import { intercept, type Method } from '../../core/src/intercept';
-import { nextTick } from '../../core/src/next-tick';
+import { intercept, InvalidOperationError, type Method, nextTick } from '../../core/src/internal';
 
 export type Callback = (error?: Error | null, ...results: unknown[]) => void;
 

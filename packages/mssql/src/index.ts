@@ -1,5 +1,4 @@
-import type { Pool } from './driver';
-import { enlistPool, enlistPoolClass } from './routing';
+import { enlistPool, enlistPoolClass, excludePool, type Pool } from './internal';
 
 /** The part of `sql.ConnectionPool` that `enlist` asks for, so that these types do not need `@types/mssql`. */
 export interface MssqlPool {
@@ -35,4 +34,16 @@ export function autoEnlist(sql: MssqlModule): void {
     throw new TypeError('autoEnlist() needs the mssql module.');
   // Never connected: it only leads to the driver's classes.
   enlistPoolClass(new sql.ConnectionPool({ server: '' } as never) as unknown as Pool);
+}
+
+/**
+ * Keeps a pool out of every scope under `autoEnlist`, so that its statements commit by themselves. It is for session
+ * stores, job runners and logs. Returns the pool.
+ * @example const sessions = await exclude(new sql.ConnectionPool(config)).connect();
+ */
+export function exclude<P extends MssqlPool>(pool: P): P {
+  if (typeof (pool as Partial<MssqlPool> | undefined)?.transaction !== 'function')
+    throw new TypeError('exclude() needs a sql.ConnectionPool.');
+  excludePool(pool as unknown as Pool);
+  return pool;
 }

@@ -1,8 +1,6 @@
 // Pools with one login on one instance share a transaction's connection, whichever database they name.
-import { InvalidOperationError, type Transaction } from '../../core/src';
-import { outside } from '../../sql/src/ambient';
-import { Database } from '../../sql/src/database';
-import { StarvationGuard } from '../../sql/src/starvation';
+import { InvalidOperationError, type Transaction } from '../../core/src/internal';
+import { Database, outside, StarvationGuard } from '../../sql/src/internal';
 import { databaseOf, MssqlConnection } from './connection';
 import type { Pool, Tedious } from './driver';
 

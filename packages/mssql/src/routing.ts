@@ -1,14 +1,23 @@
 // Decides, for each call into mssql, whether it goes to the ambient transaction or on to the driver.
 import { AsyncResource } from 'node:async_hooks';
-import { InvalidOperationError } from '../../core/src';
-import { currentContext } from '../../core/src/context';
-import { nextTick } from '../../core/src/next-tick';
-import { isEnlisting, outside, transactionAt } from '../../sql/src/ambient';
-import type { Control } from '../../sql/src/connection';
-import { intercept } from '../../core/src/intercept';
-import { Lease } from '../../sql/src/lease';
-import { activeSandbox } from '../../sql/src/sandbox';
-import { refuse } from '../../sql/src/sql-text';
+import {
+  currentContext,
+  intercept,
+  InvalidOperationError,
+  nextTick,
+  watchForOldScopes,
+} from '../../core/src/internal';
+import {
+  activeSandbox,
+  type Control,
+  choose,
+  isEnlisting,
+  isExcluded,
+  Lease,
+  outside,
+  refuse,
+  transactionAt,
+} from '../../sql/src/internal';
 import { type MssqlConnection, ownRequests } from './connection';
 import {
   type Callback,
@@ -33,11 +42,11 @@ const leases = new WeakMap<Parent, Lease<MssqlConnection>>();
 function poolOf(child: Parent): Pool | undefined {
   while (child.parent) child = child.parent;
   for (const prototype of classes)
-    if (Object.prototype.isPrototypeOf.call(prototype, child)) enlistPool(child as Pool);
+    if (Object.prototype.isPrototypeOf.call(prototype, child)) interceptCalls(child as Pool);
   return enlisted.has(child) ? (child as Pool) : undefined;
 }
 
-const inTransaction = (): boolean => isEnlisting(currentContext());
+const inTransaction = (pool: Pool): boolean => isEnlisting(currentContext()) && !isExcluded(pool);
 
 function leaseFor(parent: Parent, pool: Pool, anonymous: boolean): Lease<MssqlConnection> {
   if (leases.has(parent)) return leases.get(parent)!;
@@ -75,7 +84,8 @@ const hooks: Hooks = {
     const start = (done: Callback): unknown => original(...args.slice(0, -1), done);
     const unprepares = kind === 'procedure' && command === 'sp_unprepare';
     // The driver calls back from its socket, which knows no scope.
-    if (!leases.has(parent) && (unprepares || !inTransaction())) return start(AsyncResource.bind(callback));
+    if (!leases.has(parent) && (unprepares || !inTransaction(pool)))
+      return start(AsyncResource.bind(callback));
     try {
       const lease = leaseFor(parent, pool, true);
       const text = kind === 'text' ? command : parent.statement;
@@ -96,7 +106,7 @@ const hooks: Hooks = {
     const callback = args.at(-1) as Callback;
     if (!pool) return original(...args);
     if (kind === 'begin' && !hasBegun(own)) leases.delete(own);
-    const ours = kind === 'begin' ? !hasBegun(own) && inTransaction() : hasBegun(own) && leases.has(own);
+    const ours = kind === 'begin' ? !hasBegun(own) && inTransaction(pool) : hasBegun(own) && leases.has(own);
     if (!ours) return original(...args.slice(0, -1), AsyncResource.bind(callback));
     return answer(async () => {
       let control: Control = { kind: kind as 'commit' | 'rollback' };
@@ -124,14 +134,22 @@ const hooks: Hooks = {
   prepare(statement) {
     const pool = poolOf(statement);
     leases.delete(statement);
-    if (!pool || (!inTransaction() && !leases.has(statement.parent!))) return false;
+    if (!pool || (!inTransaction(pool) && !leases.has(statement.parent!))) return false;
     leases.set(statement, leaseFor(statement.parent!, pool, true));
     return true;
   },
 };
 
 export function enlistPool(pool: Pool): void {
+  interceptCalls(pool);
+  choose(pool, 'enlist');
+}
+
+export const excludePool = (pool: Pool): void => choose(pool, 'exclude');
+
+function interceptCalls(pool: Pool): void {
   if (enlisted.has(pool)) return;
+  watchForOldScopes();
   interceptDriver(pool, hooks);
   enlisted.add(pool);
   // Sockets must not keep the context of the scope that caused them to be opened.
@@ -144,7 +162,7 @@ export function enlistPool(pool: Pool): void {
   intercept(pool, 'acquire', (_, original, args) => {
     const context = currentContext();
     const [requester, callback] = args as [Parent, Callback | undefined];
-    if (!context || context.transaction || !callback) return original(...args);
+    if (!context || (context.transaction && !isExcluded(pool)) || !callback) return original(...args);
     const done = AsyncResource.bind(callback);
     const request = outside(() => original(requester)) as Promise<Tedious>;
     sourceOf(pool)
@@ -159,6 +177,7 @@ export function enlistPool(pool: Pool): void {
 
 /** Enlists each pool of the class at its first use, pools that exist already included. */
 export function enlistPoolClass(sample: Pool): void {
+  watchForOldScopes();
   interceptDriver(sample, hooks);
   classes.add(Object.getPrototypeOf(sample) as object);
 }

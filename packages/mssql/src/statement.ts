@@ -1,5 +1,5 @@
 import { AsyncResource } from 'node:async_hooks';
-import type { Statement } from '../../sql/src/connection';
+import type { Statement } from '../../sql/src/internal';
 import type { MssqlConnection } from './connection';
 import { type Callback, isPaused, lend, type Pool, type Request } from './driver';
 

@@ -1,7 +1,6 @@
 // Reads T-SQL just far enough to find transaction control. Statements need no semicolon between them.
-import type { IsolationLevel } from '../../core/src';
-import type { Control } from '../../sql/src/connection';
-import { endOfComment, refuse } from '../../sql/src/sql-text';
+import type { IsolationLevel } from '../../core/src/internal';
+import { type Control, endOfComment, refuse } from '../../sql/src/internal';
 
 /** In the order of their numbers in TDS, from 1. */
 export const ISOLATION_SQL: Record<IsolationLevel, string> = {

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { Writable } from 'node:stream';
 import sql from 'mssql';
 import { Transaction, TransactionAbortedError, TransactionScope } from 'transaction-scope';
-import { autoEnlist } from 'transaction-scope/mssql';
+import { autoEnlist, exclude } from 'transaction-scope/mssql';
 import { contract } from '../../sql/test/contract';
 import { mssqlConfig } from '../../test-support/src/mssql-config';
 import { failureOf } from '../../test-support/src/promises';
@@ -208,7 +208,7 @@ test('with two instances, reading the second is allowed and writing it is not', 
   expect(await db.stored()).toEqual([3]);
 });
 
-// Last, since it cannot be undone.
+// Last, since autoEnlist cannot be undone.
 test('autoEnlist covers the global pool, and a socket opened in a scope does not keep it', async () => {
   autoEnlist(sql);
   const global = await run(() => sql.connect(mssqlConfig(db.url)));
@@ -217,4 +217,20 @@ test('autoEnlist covers the global pool, and a socket opened in a scope does not
     await new Promise((resolve) => sql.query('SELECT 1 AS a', () => resolve(Transaction.current))),
   ).toBeUndefined();
   await global.close();
+});
+
+test('an excluded pool commits by itself under autoEnlist, also from a timer that a scope started', async () => {
+  autoEnlist(sql);
+  const pool = await exclude(new sql.ConnectionPool(mssqlConfig(db.url))).connect();
+  let job;
+  {
+    await using _scope = new TransactionScope();
+    await db.insert(1, pool);
+    const own = await pool.transaction().begin();
+    await db.insert(2, own).then(() => own.commit());
+    job = new Promise((resolve) => setTimeout(() => resolve(db.insert(3, pool)), 20));
+  }
+  await job.finally(() => pool.close());
+  expect(await db.stored()).toEqual([1, 2, 3]);
+  expect(() => exclude(db.pool)).toThrow(/both enlist/);
 });

@@ -1,10 +1,15 @@
-import { describeError, InvalidOperationError } from '../../core/src/errors';
-import { channels, report } from '../../core/src/diagnostics';
+import {
+  describeError,
+  InvalidOperationError,
+  report,
+  watchForOldScopes,
+  watchLoadedModules,
+} from '../../core/src/internal';
 import { enlistClientClass } from './bare-client';
-import { checkClientClass, type Client, type Pool } from './driver';
+import { basePoolClass, checkClientClass, type Client, type Pool } from './driver';
 import { enlistPoolClass } from './pool';
 
-const PG_ENTRY = /[\\/]node_modules[\\/]pg[\\/]lib[\\/]index\.js$/;
+const ENTRIES = /[\\/]node_modules[\\/](?:pg[\\/]lib|pg-pool)[\\/]index\.js$/;
 
 export interface Driver {
   Pool: { prototype: Pool };
@@ -14,39 +19,32 @@ export interface Driver {
 const enlistedClasses = new WeakSet<object>();
 const seenFiles = new Set<string>();
 
+function enlistOnce<T extends object>(prototype: T, enlist: (prototype: T) => void): void {
+  if (!enlistedClasses.has(prototype)) enlist(prototype);
+  enlistedClasses.add(prototype);
+}
+
 function enlistCopy({ Pool, Client }: Driver): void {
-  if (enlistedClasses.has(Client.prototype)) return;
   checkClientClass(Client.prototype);
-  enlistedClasses.add(Client.prototype);
-  enlistClientClass(Client.prototype);
-  enlistPoolClass(Pool.prototype);
+  enlistOnce(Client.prototype, enlistClientClass);
+  enlistOnce(basePoolClass(Pool.prototype), enlistPoolClass);
 }
 
 /** A library that pins its own version of pg, as pg-promise does, would otherwise autocommit inside a scope. */
-function enlistLoadedCopies(): void {
-  // A bundle has no module cache.
-  const loaded = typeof require === 'function' ? (require.cache ?? {}) : {};
-  for (const file of Object.keys(loaded)) {
-    if (!PG_ENTRY.test(file) || seenFiles.has(file)) continue;
-    seenFiles.add(file);
-    try {
-      enlistCopy(loaded[file]!.exports as Driver);
-    } catch (cause) {
-      const message = `The copy of pg in ${file} cannot take part, so its statements autocommit: ${describeError(cause)}.`;
-      report(new InvalidOperationError('UNSUPPORTED', message, { cause }));
-    }
+function enlistLoadedCopy(exports: unknown, file: string): void {
+  if (seenFiles.has(file)) return;
+  seenFiles.add(file);
+  try {
+    if (typeof exports === 'function') enlistOnce(basePoolClass(exports.prototype as Pool), enlistPoolClass);
+    else enlistCopy(exports as Driver);
+  } catch (cause) {
+    const message = `The copy of pg in ${file} cannot take part, so its statements autocommit: ${describeError(cause)}.`;
+    report(new InvalidOperationError('UNSUPPORTED', message, { cause }));
   }
 }
 
-function onFirstTransaction(): void {
-  // Not at once: the channel is in the middle of calling its subscribers.
-  queueMicrotask(() => channels.begin.unsubscribe(onFirstTransaction));
-  enlistLoadedCopies();
-}
-
 export function enlistDriver(pg: Driver): void {
+  watchForOldScopes();
   enlistCopy(pg);
-  enlistLoadedCopies();
-  // Again later, for the libraries that are imported after this call.
-  channels.begin.subscribe(onFirstTransaction);
+  watchLoadedModules(ENTRIES, enlistLoadedCopy, { now: true });
 }

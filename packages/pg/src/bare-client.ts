@@ -1,12 +1,7 @@
 // `new pg.Client()` under `autoEnlist`. Clients connected inside a transaction with the same settings
 // share its one connection: the first to run a statement really connects, and ends with the transaction.
-import type { Transaction } from '../../core/src';
-import { currentContext } from '../../core/src/context';
-import { nextTick } from '../../core/src/next-tick';
-import { holderOf, isEnlisting, outside, transactionAt } from '../../sql/src/ambient';
-import { Database } from '../../sql/src/database';
-import { intercept, type Method } from '../../core/src/intercept';
-import { Lease } from '../../sql/src/lease';
+import { currentContext, intercept, type Method, nextTick, type Transaction } from '../../core/src/internal';
+import { Database, holderOf, isEnlisting, Lease, outside, transactionAt } from '../../sql/src/internal';
 import { deferIfBorrowed, guardQuery } from './borrow';
 import { isOwnCall, PgConnection } from './connection';
 import { type Client, connectionKey, hasConnected, withOptionsOf } from './driver';

@@ -1,4 +1,4 @@
-import type { IsolationLevel, Transaction } from '../../core/src';
+import type { IsolationLevel, Transaction } from '../../core/src/internal';
 
 /** PostgreSQL's REPEATABLE READ is snapshot isolation, and its READ UNCOMMITTED is READ COMMITTED. */
 export const ISOLATION: Record<IsolationLevel, { sql: string; strength: number }> = {

@@ -1,12 +1,13 @@
 // A client that was connected or checked out before the scope. It keeps its session state (role,
 // search path, temporary tables), so it takes part as the transaction's connection or not at all.
-import { InvalidOperationError, type Transaction } from '../../core/src';
-import { currentContext, runInContext } from '../../core/src/context';
-import { isEnlisting, transactionAt } from '../../sql/src/ambient';
-import type { Database } from '../../sql/src/database';
-import type { Method } from '../../core/src/intercept';
-import { Lease } from '../../sql/src/lease';
-import { activeSandbox } from '../../sql/src/sandbox';
+import {
+  currentContext,
+  InvalidOperationError,
+  type Method,
+  runInContext,
+  type Transaction,
+} from '../../core/src/internal';
+import { activeSandbox, type Database, isEnlisting, Lease, transactionAt } from '../../sql/src/internal';
 import { isOwnCall, PgConnection } from './connection';
 import { type Client, isIdle } from './driver';
 import { isSubmittable, query } from './query';
@@ -58,6 +59,17 @@ export function deferIfBorrowed(client: Client, action: () => unknown): boolean 
   return true;
 }
 
+/** Sends a query past every transaction. The socket knows no scope, so the callback is given its passer's. */
+export function queryDirectly(original: Method, args: unknown[]): unknown {
+  const context = currentContext();
+  if (!context || isSubmittable(args[0])) return original(...args);
+  const inContext = (arg: unknown): unknown =>
+    typeof arg === 'function'
+      ? (...results: unknown[]) => runInContext(context, () => (arg as Method)(...results))
+      : arg;
+  return original(...args.map(inContext));
+}
+
 /** `query` of a real client. `databaseFor` throws if the client may not take part. */
 export function guardQuery(
   client: Client,
@@ -69,14 +81,7 @@ export function guardQuery(
   if (isOwnCall(client)) return original(...args);
   const context = currentContext();
   const loan = loans.get(client);
-  if (!loan && !isEnlisting(context)) {
-    if (!context || isSubmittable(args[0])) return original(...args);
-    const inContext = (arg: unknown): unknown =>
-      typeof arg === 'function'
-        ? (...results: unknown[]) => runInContext(context, () => (arg as Method)(...results))
-        : arg;
-    return original(...args.map(inContext));
-  }
+  if (!loan && !isEnlisting(context)) return queryDirectly(original, args);
   const findLease = (): Lease<PgConnection> => {
     const transaction = transactionAt(context);
     if (!transaction) throw unavailable('is in use by a transaction, which this statement is not part of');

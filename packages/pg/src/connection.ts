@@ -1,9 +1,14 @@
-import { setImmediate } from 'node:timers';
-import { InvalidOperationError, type Transaction } from '../../core/src';
-import { outside } from '../../sql/src/ambient';
-import type { Connection, Modes } from '../../sql/src/connection';
-import { abort, abortedBy, inDoubt, isolationMismatch } from '../../sql/src/outcome';
-import { activeSandbox } from '../../sql/src/sandbox';
+import { InvalidOperationError, setImmediate, type Transaction } from '../../core/src/internal';
+import {
+  abort,
+  abortedBy,
+  activeSandbox,
+  type Connection,
+  inDoubt,
+  isolationMismatch,
+  type Modes,
+  outside,
+} from '../../sql/src/internal';
 import { beginPacket, ISOLATION } from './begin';
 import { type Client, isIdle, isUsable, type Observer, ownQuery, sendCancel, socketOf, Tap } from './driver';
 import { ImitatedCommit } from './imitated-commit';

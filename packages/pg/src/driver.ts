@@ -1,9 +1,13 @@
 // Every use of the private parts of pg, pg-pool and pg-cursor is in this file.
 import { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
-import { clearTimeout, setTimeout } from 'node:timers';
-import { InvalidOperationError } from '../../core/src';
-import { intercept, type Method } from '../../core/src/intercept';
+import {
+  clearTimeout,
+  intercept,
+  InvalidOperationError,
+  type Method,
+  setTimeout,
+} from '../../core/src/internal';
 
 interface Wire extends EventEmitter {
   stream: Socket;
@@ -86,6 +90,21 @@ export function checkClientClass(prototype: object): void {
 export function checkPool(pool: Pool): void {
   checkMethods(pool, 'pg pool', ['newClient', '_release']);
   checkClientClass(pool.Client.prototype);
+}
+
+export function isSupported(pool: Pool): boolean {
+  try {
+    checkPool(pool);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** `pg.Pool` only binds a client class to the pool of pg-pool, which applications use directly too. */
+export function basePoolClass(prototype: Pool): Pool {
+  while (!Object.hasOwn(prototype, 'newClient')) prototype = Object.getPrototypeOf(prototype) as Pool;
+  return prototype;
 }
 
 export function interceptPool(

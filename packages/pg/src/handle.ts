@@ -1,5 +1,5 @@
-import { nextTick } from '../../core/src/next-tick';
-import type { Lease } from '../../sql/src/lease';
+import { nextTick } from '../../core/src/internal';
+import type { Lease } from '../../sql/src/internal';
 import type { PgConnection } from './connection';
 import { type Client, createBlankClient } from './driver';
 import { query, withCallback } from './query';

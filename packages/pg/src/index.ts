@@ -1,8 +1,13 @@
-import { type Driver, enlistDriver } from './auto-enlist';
-import type { Pool } from './driver';
-import { checkEnlistOptions, type EnlistOptions } from './options';
-import { enlistPool } from './pool';
-import { setSharing } from './sharing';
+import {
+  checkEnlistOptions,
+  type Driver,
+  enlistDriver,
+  type EnlistOptions,
+  enlistPool,
+  excludePool,
+  type Pool,
+  setSharing,
+} from './internal';
 
 export type { EnlistOptions };
 
@@ -47,4 +52,16 @@ export function autoEnlist(pg: PgModule, options: EnlistOptions = {}): void {
   checkEnlistOptions(options);
   enlistDriver(pg as unknown as Driver);
   setSharing(undefined, options.share);
+}
+
+/**
+ * Keeps a pool out of every scope under `autoEnlist`, so that its statements commit by themselves. It is for session
+ * stores, job runners and logs. Returns the pool.
+ * @example const sessions = exclude(new pg.Pool());
+ */
+export function exclude<P extends PgPool>(pool: P): P {
+  if (typeof (pool as Partial<PgPool> | undefined)?.totalCount !== 'number')
+    throw new TypeError('exclude() needs a pg.Pool.');
+  excludePool(pool as unknown as Pool);
+  return pool;
 }

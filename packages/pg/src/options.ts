@@ -1,4 +1,4 @@
-import { checkFields, checkType } from '../../core/src/options';
+import { checkFields, checkType } from '../../core/src/internal';
 
 /** Options of `enlist` and `autoEnlist`. */
 export interface EnlistOptions {

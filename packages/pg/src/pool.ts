@@ -1,12 +1,24 @@
 import { AsyncResource } from 'node:async_hooks';
-import type { Transaction } from '../../core/src';
-import { type Context, currentContext, runInContext } from '../../core/src/context';
-import { nextTick } from '../../core/src/next-tick';
-import { isEnlisting, outside, transactionAt } from '../../sql/src/ambient';
-import { intercept, type Method } from '../../core/src/intercept';
-import { Lease } from '../../sql/src/lease';
+import {
+  type Context,
+  currentContext,
+  intercept,
+  type Method,
+  nextTick,
+  runInContext,
+  type Transaction,
+} from '../../core/src/internal';
+import { choose, isExcluded, isEnlisting, Lease, outside, transactionAt } from '../../sql/src/internal';
 import type { PgConnection } from './connection';
-import { checkPool, type Client, clientsOf, interceptPool, type Pool, specimenOf } from './driver';
+import {
+  checkPool,
+  type Client,
+  clientsOf,
+  interceptPool,
+  isSupported,
+  type Pool,
+  specimenOf,
+} from './driver';
 import { isSubmittable, query, withCallback } from './query';
 import { Source } from './source';
 
@@ -27,8 +39,19 @@ function driverMethod(pool: Pool, name: 'query' | 'connect'): Method {
   };
 }
 
-/** Makes `pool.query` and `pool.connect` follow the ambient transaction. */
 export function enlistPool(pool: Pool): Source {
+  const source = interceptCalls(pool);
+  choose(pool, 'enlist');
+  return source;
+}
+
+export function excludePool(pool: Pool): void {
+  choose(pool, 'exclude');
+  if (isSupported(pool)) interceptCalls(pool);
+}
+
+/** Makes `pool.query` and `pool.connect` follow the ambient transaction. */
+function interceptCalls(pool: Pool): Source {
   if (enlisted.has(pool)) return enlisted.get(pool)!.source;
   checkPool(pool);
   const connect = driverMethod(pool, 'connect');
@@ -41,6 +64,7 @@ export function enlistPool(pool: Pool): Source {
     specimen: () => specimenOf(pool),
     hasSetUp: () => Boolean(pool.options.onConnect) || pool.listenerCount('connect') > 0,
     preparesEachUse: () => Boolean(pool.options.verify) || pool.listenerCount('acquire') > 0,
+    isExcluded: () => isExcluded(pool),
     take: connect,
     giveBack: (client, discard) => client.release(discard),
   });
@@ -54,7 +78,8 @@ export function enlistPool(pool: Pool): Source {
 
   intercept(pool, 'query', (_, __, args) => {
     const context = currentContext();
-    if (!isEnlisting(context) || typeof args[0] === 'function') return plainQuery(...args);
+    if (!isEnlisting(context) || isExcluded(pool) || typeof args[0] === 'function')
+      return plainQuery(...args);
     const findLease = (): Lease<PgConnection> => {
       const transaction = transactionOf(context);
       return Lease.anonymous(source.databaseFor(transaction), transaction);
@@ -76,7 +101,7 @@ export function enlistPool(pool: Pool): Source {
       );
     }
     const take = async (): Promise<Client> => {
-      if (isEnlisting(context)) transactionOf(context);
+      if (isEnlisting(context) && !isExcluded(pool)) transactionOf(context);
       return source.acquire(context);
     };
     if (!callback) return take();
@@ -105,7 +130,10 @@ export function enlistPoolClass(prototype: Pool): void {
         delegating = undefined;
         return original(...args);
       }
-      enlistPool(pool);
+      // Such a pool, of pg-native for one, is none of our business until a scope uses it.
+      if (!enlisted.has(pool) && !isSupported(pool) && (isExcluded(pool) || !isEnlisting(currentContext())))
+        return original(...args);
+      interceptCalls(pool);
       return enlisted.get(pool)![name](...args);
     });
   }

@@ -1,6 +1,6 @@
 // Learns what a pool's set-up does to a connection, from one of its own connections.
-import { describeError } from '../../core/src/errors';
-import { outside } from '../../sql/src/ambient';
+import { describeError } from '../../core/src/internal';
+import { outside } from '../../sql/src/internal';
 import { type Client, isUsable, ownQuery, startupOptionsOf } from './driver';
 
 /** The server lists every setting but the role and an application's own, which have a dot in their name. */

@@ -1,9 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
-import { InvalidOperationError } from '../../core/src';
-import { unobserved } from '../../core/src/flow/block';
-import { nextTick } from '../../core/src/next-tick';
-import type { Control } from '../../sql/src/connection';
-import type { Lease } from '../../sql/src/lease';
+import { InvalidOperationError, nextTick, unobserved } from '../../core/src/internal';
+import type { Control, Lease } from '../../sql/src/internal';
 import type { PgConnection } from './connection';
 import type { Submittable } from './driver';
 import { type Callback, QueryStatement, type Sender, SubmittedStatement } from './statements';

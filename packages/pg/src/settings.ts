@@ -1,4 +1,4 @@
-import { InvalidOperationError } from '../../core/src';
+import { InvalidOperationError } from '../../core/src/internal';
 import type { Origin, PgConnection } from './connection';
 import { type Client, startupOptionsOf, withOptionsOf } from './driver';
 import type { Profile } from './profile';

@@ -1,7 +1,6 @@
 // Decides which pools use one connection in a transaction. settings.ts makes that safe.
-import type { Transaction } from '../../core/src';
-import { holderOf } from '../../sql/src/ambient';
-import { activeSandbox } from '../../sql/src/sandbox';
+import type { Transaction } from '../../core/src/internal';
+import { activeSandbox, holderOf } from '../../sql/src/internal';
 import { addressOf } from './driver';
 import type { Source } from './source';
 

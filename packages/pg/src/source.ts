@@ -1,11 +1,6 @@
-import { InvalidOperationError, type Transaction } from '../../core/src';
-import type { Context } from '../../core/src/context';
-import { isEnlisting, outside, transactionAt } from '../../sql/src/ambient';
-import { Database } from '../../sql/src/database';
-import { intercept } from '../../core/src/intercept';
-import { Lease } from '../../sql/src/lease';
-import { activeSandbox } from '../../sql/src/sandbox';
-import { deferIfBorrowed, guardQuery } from './borrow';
+import { type Context, intercept, InvalidOperationError, type Transaction } from '../../core/src/internal';
+import { activeSandbox, Database, isEnlisting, Lease, outside, transactionAt } from '../../sql/src/internal';
+import { deferIfBorrowed, guardQuery, queryDirectly } from './borrow';
 import { type Origin, PgConnection } from './connection';
 import type { Client } from './driver';
 import { createHandle, leaseOfHandle } from './handle';
@@ -21,6 +16,7 @@ export interface Lender extends SetUp {
   socketFactory(): unknown;
   /** An unconnected client like its own, where that can be had. Otherwise a real one is looked at first. */
   specimen?(): Client;
+  isExcluded?(): boolean;
   take(done: (error: Error | undefined, client: Client) => void): void;
   giveBack(client: Client, discard: boolean): void;
 }
@@ -80,6 +76,7 @@ export class Source implements Origin {
 
   /** What a data layer is given when it asks for a connection: a handle or, with no transaction, a real client. */
   async acquire(context: Context | undefined, take = () => this.#checkOut()): Promise<Client> {
+    if (this.lender.isExcluded?.()) return take();
     if (!isEnlisting(context))
       return this.database.starvation.watch(context, take(), (client) => this.giveBack(client, false));
     const transaction = transactionAt(context)!;
@@ -134,6 +131,7 @@ export class Source implements Origin {
         );
       };
       intercept(client, 'query', (_, original, args) => {
+        if (this.lender.isExcluded?.()) return queryDirectly(original, args);
         if (states.get(client) !== 'new') return guardQuery(client, original, args, databaseFor, this);
         this.profiler.noteSetUp(args[0]);
         return original(...args);

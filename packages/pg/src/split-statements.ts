@@ -1,4 +1,4 @@
-import { endOfComment } from '../../sql/src/sql-text';
+import { endOfComment } from '../../sql/src/internal';
 
 /** Most statements, which need no closer look. */
 export const PLAIN_STATEMENT = /^\s*(?:select|insert|update|delete|with)\b[^;]*(?:;\s*)?$/i;

@@ -1,9 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Readable, Writable } from 'node:stream';
-import { setImmediate } from 'node:timers';
-import { nextTick } from '../../core/src/next-tick';
-import type { Statement } from '../../sql/src/connection';
-import { intercept } from '../../core/src/intercept';
+import { intercept, nextTick, setImmediate } from '../../core/src/internal';
+import type { Statement } from '../../sql/src/internal';
 import type { PgConnection } from './connection';
 import {
   type Client,

@@ -1,7 +1,6 @@
 // Finds the statements that would begin or end a transaction behind our back.
-import type { IsolationLevel } from '../../core/src';
-import type { Control, Modes } from '../../sql/src/connection';
-import { refuse } from '../../sql/src/sql-text';
+import type { IsolationLevel } from '../../core/src/internal';
+import { type Control, type Modes, refuse } from '../../sql/src/internal';
 import { PLAIN_STATEMENT, splitStatements } from './split-statements';
 
 const MODE =

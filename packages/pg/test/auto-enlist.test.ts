@@ -1,6 +1,7 @@
 import pg from 'pg';
-import { TransactionScope } from 'transaction-scope';
-import { autoEnlist } from 'transaction-scope/pg';
+import PgPool from 'pg-pool';
+import { Transaction, TransactionScope } from 'transaction-scope';
+import { autoEnlist, enlist, exclude } from 'transaction-scope/pg';
 import { useDatabase } from './fixture';
 
 autoEnlist(pg);
@@ -60,4 +61,53 @@ test('a client connected inside the scope is refused after it', async () => {
   const client = new pg.Client(db.url);
   await run(() => client.connect());
   await expect(db.insert(1, client)).rejects.toMatchObject({ code: 'SCOPE_ENDED' });
+});
+
+test('a pool of the pg-pool package takes part, idle or busy', async () => {
+  const pool = new PgPool({ connectionString: db.url, max: 1 });
+  await rolledBack(() => db.insert(1, pool));
+  await Promise.all([pool.query('SELECT pg_sleep(0.05)'), rolledBack(() => db.insert(2, pool))]);
+  await run(() => db.insert(3, pool));
+  await pool.end();
+  expect(await db.stored()).toEqual([3]);
+});
+
+test('a pool of clients that cannot take part is refused in a scope, and left alone outside', async () => {
+  class Foreign extends pg.Client {}
+  Foreign.prototype._handleParseComplete = undefined;
+  const pool = new PgPool({ Client: Foreign });
+  await pool.end();
+  await expect(pool.connect()).rejects.toThrow(/after calling end/);
+  await expect(run(() => pool.connect())).rejects.toMatchObject({ code: 'UNSUPPORTED' });
+});
+
+describe('an excluded pool', () => {
+  test.each([false, true])('commits by itself in a scope (used before: %s)', async (used) => {
+    if (used) await db.backend();
+    const pool = exclude(db.pool);
+    await rolledBack(async () => {
+      await db.insert(1, pool);
+      await db.own((client) => db.insert(2, client));
+      await db.insert(3, db.newPool());
+    });
+    expect(await db.stored()).toEqual([1, 2]);
+  });
+
+  test('serves a timer that a scope started, and calls back in its caller’s scope', async () => {
+    const pool = exclude(db.pool);
+    const current = () =>
+      new Promise((resolve) => pool.query('SELECT 1', () => resolve(Transaction.current)));
+    const { job } = await run(async () => {
+      expect(await current()).toBe(Transaction.current);
+      return { job: new Promise((resolve) => setTimeout(() => resolve(db.insert(1, pool)), 20)) };
+    });
+    await job;
+    expect([await current(), await db.stored()]).toEqual([undefined, [1]]);
+  });
+
+  test('cannot be enlisted too, and has to be a pool', () => {
+    expect(() => enlist(exclude(db.pool))).toThrow(/both enlist\(\) and exclude\(\)/);
+    expect(() => exclude(enlist(db.newPool()))).toThrow(/both enlist\(\) and exclude\(\)/);
+    expect(() => exclude(new pg.Client())).toThrow(TypeError);
+  });
 });

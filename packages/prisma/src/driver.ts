@@ -1,11 +1,13 @@
 // Every use of the private parts of Prisma is in this file.
-import { InvalidOperationError } from '../../core/src';
-import { type Context, currentContext } from '../../core/src/context';
-import type { Pool } from '../../pg/src/driver';
-import { enlistPool } from '../../pg/src/pool';
-import { setSharing } from '../../pg/src/sharing';
-import { isEnlisting, outside } from '../../sql/src/ambient';
-import { intercept, type Method } from '../../core/src/intercept';
+import {
+  type Context,
+  currentContext,
+  intercept,
+  InvalidOperationError,
+  type Method,
+} from '../../core/src/internal';
+import { enlistPool, type Pool, setSharing } from '../../pg/src/internal';
+import { isEnlisting, outside } from '../../sql/src/internal';
 
 interface Loader {
   options: unknown;

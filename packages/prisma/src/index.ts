@@ -1,4 +1,5 @@
-import { checkEnlistOptions, type EnlistOptions } from '../../pg/src/options';
+import { firstCopyOf } from '../../core/src/internal';
+import { checkEnlistOptions, type EnlistOptions } from '../../pg/src/internal';
 import { enlistPrisma, type Prisma } from './driver';
 
 export type { EnlistOptions };
@@ -20,3 +21,5 @@ export function enlist<P extends PrismaInstance>(prisma: P, options: EnlistOptio
   enlistPrisma(prisma as unknown as Prisma, options.share ?? true);
   return prisma;
 }
+
+module.exports = firstCopyOf('prisma', module.exports);

@@ -1,11 +1,7 @@
 // Every use of the private parts of Sequelize is in this file.
-import { InvalidOperationError } from '../../core/src';
-import { currentContext } from '../../core/src/context';
-import { checkClientClass, type Client } from '../../pg/src/driver';
-import { leaseOfHandle } from '../../pg/src/handle';
-import { Source } from '../../pg/src/source';
-import { outside } from '../../sql/src/ambient';
-import { intercept, type Method } from '../../core/src/intercept';
+import { currentContext, intercept, InvalidOperationError, type Method } from '../../core/src/internal';
+import { checkClientClass, type Client, leaseOfHandle, Source } from '../../pg/src/internal';
+import { outside } from '../../sql/src/internal';
 
 const METHODS = ['getConnection', 'releaseConnection', 'destroyConnection', 'connect', 'close'] as const;
 

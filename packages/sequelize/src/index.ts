@@ -1,6 +1,5 @@
-import { InvalidOperationError } from '../../core/src';
-import { checkEnlistOptions, type EnlistOptions } from '../../pg/src/options';
-import { setSharing } from '../../pg/src/sharing';
+import { firstCopyOf, InvalidOperationError } from '../../core/src/internal';
+import { checkEnlistOptions, type EnlistOptions, setSharing } from '../../pg/src/internal';
 import { enlistManager, type Sequelize } from './driver';
 
 export type { EnlistOptions };
@@ -28,3 +27,5 @@ export function enlist<S extends SequelizeInstance>(sequelize: S, options: Enlis
   setSharing(enlistManager(sequelize as unknown as Sequelize), options.share ?? true);
   return sequelize;
 }
+
+module.exports = firstCopyOf('sequelize', module.exports);

@@ -1,8 +1,6 @@
 // Where a statement goes: to its scope's transaction, to a test's sandbox, or straight to the driver.
-import type { Transaction } from '../../core/src';
-import { type Context, runInContext } from '../../core/src/context';
-import { stateOf } from '../../core/src/transaction';
-import { activeSandbox, isOpenInAnotherCopy, refuseAnotherCopy } from './sandbox';
+import { type Context, runInContext, stateOf, type Transaction } from '../../core/src/internal';
+import { activeSandbox } from './sandbox';
 
 const inScope = (context: Context | undefined): boolean => Boolean(context?.transaction ?? context?.lost);
 const sandboxed = (context: Context | undefined): Transaction | undefined =>
@@ -10,12 +8,11 @@ const sandboxed = (context: Context | undefined): Transaction | undefined =>
 
 /** False where statements go straight to the driver. Never throws. */
 export function isEnlisting(context: Context | undefined): boolean {
-  return inScope(context) || sandboxed(context) !== undefined || isOpenInAnotherCopy();
+  return inScope(context) || sandboxed(context) !== undefined;
 }
 
 /** The transaction for a statement issued in `context`. Throws where running it would be wrong. */
 export function transactionAt(context: Context | undefined): Transaction | undefined {
-  if (isOpenInAnotherCopy()) refuseAnotherCopy();
   return inScope(context) ? context!.use() : sandboxed(context);
 }
 

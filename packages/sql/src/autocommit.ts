@@ -1,4 +1,4 @@
-import { nextTick } from '../../core/src/next-tick';
+import { nextTick } from '../../core/src/internal';
 import type { Connection, Statement } from './connection';
 import { Level } from './savepoint-stack';
 import type { Session } from './session';

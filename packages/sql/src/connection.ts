@@ -1,5 +1,5 @@
 // What a driver supplies to take part through a `Session`.
-import type { IsolationLevel } from '../../core/src';
+import type { IsolationLevel } from '../../core/src/internal';
 
 /** A physical connection, held for one transaction. It begins that transaction at its first use. */
 export interface Connection {

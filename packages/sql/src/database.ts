@@ -1,4 +1,10 @@
-import type { Coordinator, Resource, ResourceManager, Transaction } from '../../core/src';
+import {
+  type Coordinator,
+  type Resource,
+  type ResourceManager,
+  type Transaction,
+  watchForOldScopes,
+} from '../../core/src/internal';
 import type { Connection } from './connection';
 import type { Lease } from './lease';
 import { activeSandbox } from './sandbox';
@@ -24,6 +30,7 @@ export class Database<C extends Connection> implements ResourceManager<Share<C>>
   readonly starvation: StarvationGuard;
 
   constructor(name: string, connect: Connect<C>, capacity: () => number) {
+    watchForOldScopes();
     this.name = name;
     this.connect = connect;
     this.starvation = new StarvationGuard(capacity);

@@ -1,6 +1,10 @@
-import { InvalidOperationError, type Transaction, TransactionAbortedError } from '../../core/src';
-import { currentContext } from '../../core/src/context';
-import { stateOf } from '../../core/src/transaction';
+import {
+  currentContext,
+  InvalidOperationError,
+  stateOf,
+  type Transaction,
+  TransactionAbortedError,
+} from '../../core/src/internal';
 import { transactionAt } from './ambient';
 import { autocommit } from './autocommit';
 import type { Connection, Control, Modes, Statement } from './connection';

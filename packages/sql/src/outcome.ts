@@ -1,11 +1,11 @@
 import {
+  describeError,
   InvalidOperationError,
   type IsolationLevel,
   type Transaction,
   TransactionAbortedError,
   TransactionInDoubtError,
-} from '../../core/src';
-import { describeError } from '../../core/src/errors';
+} from '../../core/src/internal';
 
 /** Aborts because of something that happened to the connection, unless the outcome is being decided already. */
 export function abort(transaction: Transaction, cause: unknown): void {

@@ -1,10 +1,15 @@
 // While a sandbox is open, each database has one real transaction, which is never committed. The core goes on
 // creating and ending transactions as usual; only their share of a database is a savepoint in that one.
-import { InvalidOperationError, type Savepoint, type Transaction } from '../../core/src';
-import { Context, currentContext } from '../../core/src/context';
-import { channels } from '../../core/src/diagnostics';
-import { exposeState, stateOf } from '../../core/src/transaction';
-import { TransactionState } from '../../core/src/transaction-state';
+import {
+  channels,
+  Context,
+  currentContext,
+  exposeState,
+  type Savepoint,
+  stateOf,
+  type Transaction,
+  TransactionState,
+} from '../../core/src/internal';
 import type { Connection } from './connection';
 import type { Database, Share } from './database';
 import type { Lease } from './lease';
@@ -13,20 +18,6 @@ import type { Level } from './savepoint-stack';
 import { type Connect, Session } from './session';
 
 export let activeSandbox: Sandbox | undefined;
-
-/** Seen by every copy of this module: `jest.resetModules()` makes new ones, which must not write for real. */
-const shared = ((globalThis as Record<symbol, { isOpen: boolean }>)[
-  Symbol.for('transaction-scope.sandbox')
-] ??= { isOpen: false });
-
-export const isOpenInAnotherCopy = (): boolean => shared.isOpen && !activeSandbox;
-
-export function refuseAnotherCopy(): never {
-  throw new InvalidOperationError(
-    'UNSUPPORTED',
-    'rollbackEachTest() is in force in another copy of transaction-scope, and could not undo this. Do not load it again with resetModules or isolateModules.',
-  );
-}
 
 const newTransaction = (): Transaction =>
   new TransactionState({ name: 'rollbackEachTest', timeout: Infinity }, exposeState).transaction;
@@ -109,7 +100,6 @@ export class Sandbox {
 
   static open(): Sandbox {
     activeSandbox = new Sandbox();
-    shared.isOpen = true;
     channels.begin.subscribe(activeSandbox.#onBegin);
     return activeSandbox;
   }
@@ -137,7 +127,6 @@ export class Sandbox {
     while (this.#begun.length > 0)
       await Promise.allSettled(this.#begun.splice(0).map((it) => it.rollback('the test has ended')));
     channels.begin.unsubscribe(this.#onBegin);
-    shared.isOpen = false;
     activeSandbox = undefined;
   }
 }

@@ -1,4 +1,4 @@
-import { TransactionAbortedError } from '../../core/src';
+import { TransactionAbortedError } from '../../core/src/internal';
 import type { Connection } from './connection';
 import { abortedBy } from './outcome';
 

@@ -1,8 +1,12 @@
-import { clearTimeout, setTimeout } from 'node:timers';
-import type { Savepoint, Transaction } from '../../core/src';
-import { TransactionAbortedError } from '../../core/src';
-import { nextTick } from '../../core/src/next-tick';
-import { stateOf } from '../../core/src/transaction';
+import {
+  clearTimeout,
+  nextTick,
+  type Savepoint,
+  setTimeout,
+  stateOf,
+  type Transaction,
+  TransactionAbortedError,
+} from '../../core/src/internal';
 import type { Connection, Modes, Statement } from './connection';
 import type { Database, Share } from './database';
 import type { Lease } from './lease';

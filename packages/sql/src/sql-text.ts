@@ -1,4 +1,4 @@
-import { InvalidOperationError } from '../../core/src';
+import { InvalidOperationError } from '../../core/src/internal';
 
 /** Block comments nest, in both dialects. */
 export function endOfComment(text: string, from: number): number {

@@ -1,7 +1,11 @@
-import { clearInterval, setInterval } from 'node:timers';
-import { InvalidOperationError, type Transaction } from '../../core/src';
-import type { Context } from '../../core/src/context';
-import { stateOf } from '../../core/src/transaction';
+import {
+  clearInterval,
+  type Context,
+  InvalidOperationError,
+  setInterval,
+  stateOf,
+  type Transaction,
+} from '../../core/src/internal';
 
 const CHECK_MS = 250;
 

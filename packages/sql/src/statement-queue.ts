@@ -1,6 +1,11 @@
-import { clearInterval, clearTimeout, setInterval, setTimeout } from 'node:timers';
-import { InvalidOperationError } from '../../core/src';
-import { nextTick } from '../../core/src/next-tick';
+import {
+  clearInterval,
+  clearTimeout,
+  InvalidOperationError,
+  nextTick,
+  setInterval,
+  setTimeout,
+} from '../../core/src/internal';
 import type { Connection, Statement } from './connection';
 import type { Level, SavepointStack } from './savepoint-stack';
 

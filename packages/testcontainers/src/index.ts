@@ -4,7 +4,7 @@
 import type { ConnectionPool } from 'mssql';
 /** @ts-ignore: likewise. */
 import type { Pool } from 'pg';
-import { checkFields, checkType } from '../../core/src/options';
+import { checkFields, checkType } from '../../core/src/internal';
 import * as mssqlAdapter from '../../mssql/src';
 import * as pgAdapter from '../../pg/src';
 import { load, type Server, serve, type StartedDatabase } from './server';

@@ -1,6 +1,5 @@
-import { InvalidOperationError } from '../../core/src';
-import { describeError } from '../../core/src/errors';
-import { outside } from '../../sql/src/ambient';
+import { describeError, InvalidOperationError } from '../../core/src/internal';
+import { outside } from '../../sql/src/internal';
 
 const NO_RUNTIME = /could not find a working container runtime/i;
 

@@ -1,5 +1,5 @@
-import { InvalidOperationError } from '../../core/src';
-import { activeSandbox, Sandbox } from '../../sql/src/sandbox';
+import { firstCopyOf, InvalidOperationError } from '../../core/src/internal';
+import { activeSandbox, Sandbox } from '../../sql/src/internal';
 import { findHooks, runLastInJest, type TestContext, type TestHooks } from './runners';
 
 export type { TestHooks };
@@ -46,3 +46,5 @@ export function rollbackEachTest(hooks: TestHooks = findHooks()): void {
   afterEach(finish);
   runLastInJest(finish);
 }
+
+module.exports = firstCopyOf('testing', module.exports);

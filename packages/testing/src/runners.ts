@@ -1,5 +1,5 @@
 // What differs between test runners. The one use of Jest's private parts is here.
-import { InvalidOperationError } from '../../core/src';
+import { InvalidOperationError } from '../../core/src/internal';
 
 /** The two hooks of a test runner. */
 export interface TestHooks {
@@ -20,11 +20,22 @@ interface JestState {
   currentDescribeBlock?: { hooks?: { fn: unknown }[] };
 }
 
+function isNodeTest(): boolean {
+  const { env, versions, execArgv, moduleLoadList } = process as typeof process & {
+    moduleLoadList?: string[];
+  };
+  if (versions.bun ?? versions.deno ?? env.VITEST ?? env.JEST_WORKER_ID) return false;
+  return Boolean(
+    moduleLoadList?.includes('NativeModule test') || env.NODE_TEST_CONTEXT || execArgv.includes('--test'),
+  );
+}
+
 export function findHooks(): TestHooks {
   if ('beforeEach' in globalThis) return globalThis as unknown as TestHooks;
-  if (process.env.VITEST ?? process.env.JEST_WORKER_ID) {
+  // Under any other runner, the hooks of node:test would be accepted and never run.
+  if (!isNodeTest()) {
     throw new TypeError(
-      "The test runner's globals are off. Import its hooks, and call rollbackEachTest({ beforeEach, afterEach }).",
+      'The test runner has no global hooks. Import them, and call rollbackEachTest({ beforeEach, afterEach }).',
     );
   }
   // eslint-disable-next-line @typescript-eslint/no-require-imports -- other runners cannot load it

@@ -1,41 +1,25 @@
 import { execFile } from 'node:child_process';
 import fs from 'node:fs';
+import os from 'node:os';
 import path from 'node:path';
-import esbuild from 'esbuild';
 import { useDatabase } from '../../pg/test/fixture';
+import { installPackage } from '../../test-support/src/built-package';
 
 const db = useDatabase();
 const root = path.join(__dirname, '../../..');
-// Under node_modules, so that the programs find the drivers and runners.
-const folder = fs.mkdtempSync(path.join(root, 'node_modules/.cache/runners-'));
+const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'runners-'));
 afterAll(() => fs.rmSync(folder, { recursive: true }));
 
-beforeAll(() => {
-  const contents = ['', '/pg', '/testing']
-    .map((entry) => `export * from 'transaction-scope${entry}';`)
-    .join('');
-  esbuild.buildSync({
-    stdin: { contents, resolveDir: root },
-    alias: {
-      'transaction-scope/pg': './packages/pg/src',
-      'transaction-scope/testing': './packages/testing/src',
-      'transaction-scope': './packages/core/src',
-    },
-    absWorkingDir: root,
-    bundle: true,
-    platform: 'node',
-    target: 'es2022',
-    outfile: path.join(folder, 'library.cjs'),
-  });
-});
+beforeAll(() => void installPackage(folder, 'pg', 'vitest'));
 
 /** Runs a file of two tests, and then `more`, with the given first lines. */
 function runTests(command, preamble, more = '') {
   const program = `
     import assert from 'node:assert/strict';
-    import { createRequire } from 'node:module';
     import pg from 'pg';
-    const { enlist, rollbackEachTest, Transaction, TransactionScope } = createRequire(import.meta.url)('./library.cjs');
+    import { Transaction, TransactionScope } from 'transaction-scope';
+    import { enlist } from 'transaction-scope/pg';
+    import { rollbackEachTest } from 'transaction-scope/testing';
     ${preamble}
     const pool = enlist(new pg.Pool({ connectionString: process.env.URL, allowExitOnIdle: true }));
     const insert = (id) => pool.query('INSERT INTO items VALUES ($1)', [id]);
@@ -92,3 +76,26 @@ test('concurrent tests are refused', async () => {
   expect(output).toContain('do not run such tests concurrently');
   expect(await db.stored()).toEqual([]);
 });
+
+test('a runner that it does not know is asked for its hooks', async () => {
+  const ownRunner = 'const [beforeEach, afterEach] = [() => {}, () => {}], test = (_, body) => body();';
+  const { passed, output } = await runTests(['a.test.mjs'], `${ownRunner} rollbackEachTest();`);
+  expect([passed, await db.stored()]).toEqual([false, []]);
+  expect(output).toContain('rollbackEachTest({ beforeEach, afterEach })');
+});
+
+test.each([
+  ['Vitest', vitest, 'vitest'],
+  ['node:test', nodeTest, 'node:test'],
+])(
+  'under %s, a scope opened in beforeEach fails the test and points to rollbackEachTest',
+  async (_, command, from) => {
+    const preamble = `${imports(from)}
+    let scope;
+    beforeEach(() => void (scope = new TransactionScope()));
+    afterEach(() => scope[Symbol.asyncDispose]());`;
+    const { passed, output } = await runTests(command, preamble);
+    expect(passed).toBe(false);
+    expect(output).toContain('call rollbackEachTest() rather than open a scope in beforeEach');
+  },
+);

@@ -151,12 +151,14 @@ describe('rollbackEachTest', () => {
       await orm.close();
     });
 
-    test('a copy of the library that is loaded afresh is refused, and does not write for real', async () => {
+    test('a copy of the library that is loaded afresh is in the same sandbox', async () => {
       let pool;
       jest.isolateModules(() => {
         pool = jest.requireActual('transaction-scope/pg').enlist(new pg.Pool({ connectionString: db.url }));
       });
-      await expect(db.insert(1, pool)).rejects.toThrow(/another copy/);
+      await db.insert(1, pool);
+      expect([await db.seen(), await db.stored()]).toEqual([[1], []]);
+      await pool.end();
     });
 
     test('a swallowed error aborts its scope, and not the test', async () => {

@@ -18,7 +18,11 @@ function capture(above: object, limit: number): Site[] {
     const holder: { stack?: unknown } = {};
     Error.captureStackTrace(holder, above as () => void);
     if (!Array.isArray(holder.stack)) throw new Error('This runtime gives no call sites.');
-    return holder.stack as Site[];
+    const sites = holder.stack as Site[];
+    // Deno's do not say which function they are in.
+    if (sites[0] && !sites[0].getEnclosingLineNumber)
+      throw new Error("This runtime's call sites are not those of V8.");
+    return sites;
   } finally {
     Reflect.set(Error, 'prepareStackTrace', previous.prepare);
     Error.stackTraceLimit = previous.limit;

@@ -5,9 +5,9 @@ import path from 'node:path';
 import * as swc from '@swc/core';
 import esbuild from 'esbuild';
 import ts from 'typescript';
+import { installPackage } from '../../../test-support/src/built-package';
 
 const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'flow-'));
-const library = path.join(folder, 'node_modules/transaction-scope/index.js');
 const compilers = {
   tsc: (code, target) =>
     ts.transpileModule(code, { compilerOptions: { target, module: 'ESNext' } }).outputText,
@@ -24,20 +24,7 @@ function node(code, ...args) {
   });
 }
 
-beforeAll(() => {
-  esbuild.buildSync({
-    entryPoints: [path.join(__dirname, '../../src/index.ts')],
-    bundle: true,
-    platform: 'node',
-    target: 'es2022',
-    outfile: library,
-  });
-  fs.symlinkSync(
-    path.dirname(require.resolve('fast-check/package.json')),
-    path.join(folder, 'node_modules/fast-check'),
-    'junction',
-  );
-});
+beforeAll(() => void installPackage(folder, 'fast-check'));
 afterAll(() => fs.rmSync(folder, { recursive: true }));
 
 const source = fs.readFileSync(path.join(__dirname, 'cases.ts'), 'utf8');
@@ -81,6 +68,10 @@ test.each([
     "await TransactionScope.run(() => {}); (await import('node:v8')).promiseHooks.createHook = undefined",
   ],
   ['call sites', 'Error.captureStackTrace = () => {}'],
+  [
+    'the call sites of V8',
+    'Error.captureStackTrace = (holder) => (holder.stack = [{ isAsync: () => false, getFileName() {} }])',
+  ],
 ])('without %s the constructor throws, and run still works', (_, remove) => {
   const program = `${IMPORT} ${remove};
     try { new TransactionScope(); } catch (error) { console.log(error.code, Transaction.current); }

@@ -1,0 +1,32 @@
+// The one door to the core, for the public index and for sibling packages.
+import { watchForBluebird } from './bluebird';
+import { firstCopyOf } from './copies';
+
+export { bindScope } from './bind-scope';
+export * from './clock';
+export { Context, currentContext, runInContext } from './context';
+export { checkCopies, firstCopyOf, watchForOldScopes } from './copies';
+export { channels, report } from './diagnostics';
+export * from './errors';
+export { unobserved } from './flow/block';
+export { intercept, type Method } from './intercept';
+export { confine, type Confinement } from './lazy-result';
+export { watchLoadedModules } from './loaded-modules';
+export * from './options';
+export type * from './resource-manager';
+export { Scope } from './scope';
+export {
+  CommittableTransaction,
+  type DependentTransaction,
+  exposeState,
+  stateOf,
+  Transaction,
+} from './transaction';
+export { TransactionLocal } from './transaction-local';
+export { TransactionManager } from './transaction-manager';
+export { TransactionScope } from './transaction-scope';
+export { TransactionState } from './transaction-state';
+export { Transactional } from './transactional';
+
+watchForBluebird();
+module.exports = firstCopyOf('core', module.exports);

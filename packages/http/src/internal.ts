@@ -1,0 +1,10 @@
+// The one door to this package, for its siblings.
+import { firstCopyOf } from '../../core/src/internal';
+
+export { saveHeaders } from './headers';
+export { followRequest } from './node-request';
+export { type PerRequestOptions, toPolicy } from './options';
+export { afterRequest, RequestScope, scopeOf } from './request-scope';
+export { ResponseGate } from './response-gate';
+
+module.exports = firstCopyOf('http', module.exports);
