@@ -1,5 +1,6 @@
+import { Readable } from 'node:stream';
 import type { FastifyPluginCallback, FastifyReply, FastifyRequest } from 'fastify';
-import { intercept } from '../../core/src/internal';
+import { currentContext, intercept, runInContext } from '../../core/src/internal';
 import {
   afterRequest,
   followRequest,
@@ -55,6 +56,7 @@ export function transactionPerRequest(
       'transactionPerRequest makes the plugin: register transactionPerRequest(), with parentheses.',
     );
   const policy = toPolicy(options);
+  const gates = new WeakMap<FastifyRequest, ResponseGate>();
 
   const plugin: FastifyPluginCallback = (app, _, registered) => {
     // The commit waits at the raw response, not in an onSend hook: Fastify goes on to the handler, or sends
@@ -62,7 +64,7 @@ export function transactionPerRequest(
     app.addHook('onRequest', (request, reply, done) => {
       const scope = RequestScope.begin(policy, request, request.method, request.url, request.raw);
       if (!scope) return done();
-      new ResponseGate(scope, reply.raw, prepareFailure(reply));
+      gates.set(request, new ResponseGate(scope, reply.raw, prepareFailure(reply)));
       followRequest(scope, request.raw, reply.raw);
       scope.enter(done);
     });
@@ -77,10 +79,19 @@ export function transactionPerRequest(
       };
     });
 
-    app.addHook('onError', (request, _reply, error, done) => {
+    app.addHook('onSend', (request, _reply, payload, done) => {
       const scope = scopeOf(request);
-      void scope?.fail(error);
-      return scope ? afterRequest(done) : done();
+      if (!scope || scope.isDecided) return done();
+      // Fastify starts to read a stream from here, unless a later hook takes a web stream elsewhere.
+      const context = currentContext() ?? scope;
+      const body = payload instanceof Readable ? payload : scope.confineBody(payload, context);
+      runInContext(context, () => done(null, body));
+    });
+
+    app.addHook('onError', (request, _reply, error, done) => {
+      const gate = gates.get(request);
+      void gate?.fail(error);
+      return gate ? afterRequest(done) : done();
     });
     registered();
   };

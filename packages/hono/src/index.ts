@@ -28,11 +28,11 @@ function follow(scope: RequestScope, c: Context): ResponseGate | undefined {
 }
 
 /** Hono calls onError inside the scope. Its statements must be refused there, not quietly rolled back. */
-function failOnError(scope: RequestScope, c: Context): void {
+function failOnError(c: Context, fail: (error: unknown) => Promise<void>): void {
   let { error } = c;
   Object.defineProperty(c, 'error', {
     get: () => error,
-    set: (value: Error | undefined) => (error = value) && void scope.fail(value),
+    set: (value: Error | undefined) => (error = value) && void fail(value),
   });
 }
 
@@ -54,22 +54,25 @@ export function transactionPerRequest(options: PerRequestOptions<Context> = {}):
     if (!scope) return next();
     const gate = follow(scope, c);
     const fail = (error: unknown): Promise<void> => (gate ?? scope).fail(error);
-    failOnError(scope, c);
+    failOnError(c, fail);
     // Reading `res` also makes Hono keep later headers there, where they can be taken back.
     const headers = new Headers(c.res.headers);
     await scope.enter(next).catch(async (error: unknown) => {
       await fail(error);
       throw error;
     });
-    if (gate?.sent) return gate.sent;
+    if (gate?.sent && !c.error) return gate.sent;
+    scope.confineBody(c.res.body);
     // Hono has handed an error to onError already, or is about to raise one for the missing response.
     if (c.error || !c.finalized) return fail('the handler gave no response');
+    // RESPONSE_ALREADY_SENT: the status is the one that the handler is yet to write to Node's response.
+    if (gate && c.res.headers.has('x-hono-already-sent')) return;
     await refuseUnfinishedWork(scope);
     try {
       await scope.respond(c.res.status);
     } catch (error) {
       c.res.body?.cancel().catch(() => {});
-      gate?.discard();
+      gate?.discard(error);
       // Assigning over a response would keep its headers.
       c.res = undefined;
       c.res = new Response(null, { status: 500, headers });

@@ -1,57 +1,76 @@
-import { ServerResponse } from 'node:http';
-import type { Method } from '../../core/src/internal';
+import type { ServerResponse } from 'node:http';
+import { type Call, isWriteHead, type Outlet, outletsOf, pretend, STREAM_HEADS, streamOf } from './outlet';
+import { headersSent, Rehearsal } from './rehearsal';
 
-/** `flush` is what compression adds. */
-export const SENDERS = ['writeHead', 'write', 'end', 'flushHeaders', 'flush'] as const;
-export type Sender = (typeof SENDERS)[number];
-
-function headersSent(): never {
-  const error = new Error('Cannot set headers after they are sent to the client');
-  throw Object.assign(error, { code: 'ERR_HTTP_HEADERS_SENT' });
+/** Headers and options, which their owner is free to change once the call has returned. */
+function copy(arg: unknown): unknown {
+  if (Array.isArray(arg)) return [...(arg as unknown[])];
+  return typeof arg === 'object' && arg ? { ...arg } : arg;
 }
 
 /** Calls that would have sent part of a response. While they are held, the response acts as if they had. */
 export class HeldOutput {
-  readonly status: number;
-  readonly calls: [Sender, unknown[]][] = [];
   readonly #response: ServerResponse;
-  /** Takes the same calls, so that a bad argument throws now rather than after the commit. */
-  readonly #rehearsal = new ServerResponse({ method: 'POST' } as never);
-  readonly #replaced: [string, PropertyDescriptor | undefined][] = [];
-  #size = 0;
+  readonly #rehearsal: Rehearsal;
+  readonly #calls: Call[] = [];
+  readonly #pretences: (() => void)[] = [];
+  #impliedHead: Call | undefined;
 
-  constructor(response: ServerResponse, name: Sender, args: unknown[]) {
+  constructor(response: ServerResponse, first: Call) {
     this.#response = response;
-    this.#rehearsal.statusCode = response.statusCode;
-    this.#rehearsal.on('error', () => {});
-    this.add(name, args);
-    this.status = response.statusCode = this.#rehearsal.statusCode;
-    this.#pretend('headersSent', true);
-    this.#pretend('_implicitHeader', () => {});
-    for (const setter of ['setHeader', 'appendHeader', 'removeHeader']) this.#pretend(setter, headersSent);
+    this.#rehearsal = new Rehearsal(response);
+    this.add(first);
+    response.statusCode = this.status;
+    for (const outlet of outletsOf(response)) this.#pretend(outlet, 'headersSent', true);
+    this.#pretend(response, '_implicitHeader', () => {});
+    for (const setter of ['setHeader', 'appendHeader', 'removeHeader'])
+      this.#pretend(response, setter, () => headersSent(response));
   }
 
-  get isFull(): boolean {
-    return this.#size >= this.#response.writableHighWaterMark;
+  get status(): number {
+    return this.#rehearsal.status;
   }
 
-  add(name: Sender, args: unknown[]): void {
-    if (name !== 'flush')
-      (this.#rehearsal[name] as Method)(...args.filter((arg) => typeof arg !== 'function'));
-    this.calls.push([name, args]);
-    if (name === 'write') this.#size += (args[0] as string | Uint8Array).length;
-    if (name === 'end') this.#pretend('writableEnded', true);
+  add(call: Call): void {
+    const { outlet, name, args } = call;
+    this.#rehearsal.play(call);
+    // A file's path or handle comes before the headers.
+    const isData = (i: number): boolean =>
+      isWriteHead(name) || name === 'respond' || (STREAM_HEADS.includes(name) && i > 0);
+    this.#calls.push({ ...call, args: args.map((arg, i) => (isData(i) ? copy(arg) : arg)) });
+    if (name === 'end') this.#pretend(outlet, 'writableEnded', true);
   }
 
-  #pretend(name: string, value: unknown): void {
-    this.#replaced.unshift([name, Object.getOwnPropertyDescriptor(this.#response, name)]);
-    Object.defineProperty(this.#response, name, { configurable: true, writable: true, value });
+  /** The head was not asked for, but implied by a write. Node sends it with that write, and can then count the length. */
+  implyHead(): void {
+    this.#impliedHead = this.#calls.shift();
+  }
+
+  #pretend(outlet: Outlet, name: string, value: unknown): void {
+    this.#pretences.unshift(pretend(outlet, name, value));
   }
 
   stopPretending(): void {
-    for (const [name, own] of this.#replaced) {
-      if (own) Object.defineProperty(this.#response, name, own);
-      else Reflect.deleteProperty(this.#response, name);
+    for (const stop of this.#pretences.splice(0)) stop();
+  }
+
+  /** Makes the calls. Gives true if the last write found no room, so that a real drain will follow. */
+  send(): boolean {
+    const [response, head, stream] = [this.#response, this.#impliedHead, streamOf(this.#response)];
+    this.stopPretending();
+    response.statusCode = this.status;
+    // Later middleware has seen this head already, and must not see it twice.
+    if (head) this.#pretend(response, 'writeHead', () => head.send(...head.args));
+    let isFull = false;
+    try {
+      for (const { outlet, name, args, send } of this.#calls) {
+        if (outlet === stream && stream.closed) continue;
+        const result = send(...args);
+        if (name === 'write') isFull = result === false;
+      }
+    } finally {
+      this.stopPretending();
     }
+    return isFull;
   }
 }

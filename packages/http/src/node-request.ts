@@ -1,9 +1,44 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { intercept } from '../../core/src/internal';
+import { streamOf } from './outlet';
 import type { RequestScope } from './request-scope';
+
+const BODY_EVENTS: unknown[] = ['data', 'readable', 'end', 'trailers'];
 
 /** One listener serves all of a socket's pipelined requests, whose responses hear nothing until their turn. */
 const hangUps = new WeakMap<object, Set<() => void>>();
+/** For each response that is still open, who waits for its close. */
+const closings = new WeakMap<object, (() => void)[]>();
+
+export const isClosed = (response: ServerResponse): boolean => !closings.has(response);
+
+/** For a response that is being followed: calls `listener` once it is sent or its client has gone, or now. */
+export function whenClosed(response: ServerResponse, listener: () => void): void {
+  if (isClosed(response)) listener();
+  else closings.get(response)!.push(listener);
+}
+
+function watchForClose({ socket }: IncomingMessage, response: ServerResponse): void {
+  const stream = streamOf(response);
+  if (socket?.destroyed || stream?.closed) return;
+  const waiting: (() => void)[] = [];
+  closings.set(response, waiting);
+  let listeners = hangUps.get(socket);
+  if (!listeners && typeof socket?.once === 'function') {
+    const all = (listeners = new Set());
+    hangUps.set(socket, all);
+    socket.once('close', () => all.forEach((hangUp) => hangUp()));
+  }
+  const close = (): void => {
+    listeners?.delete(close);
+    closings.delete(response);
+    for (const listener of waiting.splice(0)) listener();
+  };
+  listeners?.add(close);
+  response.once('close', close);
+  // A stream that is reset closes only once its request has been read.
+  stream?.once('aborted', close);
+}
 
 /** Keeps the request's events in its scope, and aborts if the client goes away. */
 export function followRequest(scope: RequestScope, request: IncomingMessage, response: ServerResponse): void {
@@ -11,18 +46,12 @@ export function followRequest(scope: RequestScope, request: IncomingMessage, res
   intercept(request, 'emit', (_, emit, args) =>
     args[0] === 'close' ? emit(...args) : scope.enter(() => emit(...args)),
   );
-
-  const { socket } = request;
-  if (socket?.destroyed) return scope.hangUp();
-  let listeners = hangUps.get(socket);
-  if (!listeners && typeof socket?.once === 'function') {
-    const all = (listeners = new Set());
-    hangUps.set(socket, all);
-    socket.once('close', () => all.forEach((hangUp) => hangUp()));
+  const stream = streamOf(response);
+  if (stream) {
+    intercept(stream, 'emit', (_, emit, args) =>
+      BODY_EVENTS.includes(args[0]) ? scope.enter(() => emit(...args)) : emit(...args),
+    );
   }
-  listeners?.add(scope.hangUp);
-  response.once('close', () => {
-    listeners?.delete(scope.hangUp);
-    scope.hangUp();
-  });
+  watchForClose(request, response);
+  whenClosed(response, scope.hangUp);
 }

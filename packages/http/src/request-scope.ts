@@ -1,4 +1,5 @@
 import {
+  confine,
   Context,
   currentContext,
   InvalidOperationError,
@@ -20,12 +21,15 @@ export const afterRequest = <T>(action: () => T): T => runInContext(undefined, a
 export class RequestScope extends Scope {
   readonly #commits: (status: number) => boolean;
   #outcome: Promise<void> | undefined;
+  #isUsed = false;
 
   private constructor(policy: Policy<never>, request: object, method: string, url: string) {
     // Whatever is ambient here is an accident of where the server was started.
     super('RequiresNew', {
       ...policy.transaction,
       name: policy.transaction.name ?? `${method} ${url.split('?')[0]}`,
+      // A long poll or a slow upload holds nothing until its first statement.
+      timeFromFirstUse: true,
     });
     this.#commits = (status) => policy.commits(status, request as never);
   }
@@ -63,7 +67,21 @@ export class RequestScope extends Scope {
     return context === this;
   }
 
+  /** Whether any code has asked for the transaction. */
+  get isUsed(): boolean {
+    return this.#isUsed;
+  }
+
+  /** Resolves once the transaction is over, to whether it committed. */
+  async committed(): Promise<boolean> {
+    const transaction = this.transaction!;
+    if (this.#outcome) await this.#outcome.catch(() => {});
+    else if (this.owned!.isOpen) await new Promise((resolve) => transaction.onCompleted(resolve));
+    return transaction.status === 'Committed';
+  }
+
   override use(): Transaction | undefined {
+    this.#isUsed = true;
     if (!this.completed && !this.ended) return this.transaction;
     if (this.transaction!.status === 'Aborted') this.owned!.checkOpen();
     throw this.refuseWork();
@@ -90,6 +108,11 @@ export class RequestScope extends Scope {
     const late = new Context(this.transaction, undefined);
     late.end();
     return runInContext(late, action);
+  }
+
+  /** A stream works when the framework reads it, outside the scope, where its statements would autocommit. */
+  confineBody<T>(body: T, context: Context = this): T {
+    return confine(body, { maker: context, contextFor: () => context });
   }
 
   /** Ends the transaction as the status says. Rejects if the response must not be sent. Only the first vote counts. */

@@ -1,29 +1,31 @@
 import { ServerResponse } from 'node:http';
 import type { Readable } from 'node:stream';
-import {
-  type Context,
-  currentContext,
-  intercept,
-  type Method,
-  runInContext,
-  setImmediate,
-} from '../../core/src/internal';
+import { type Context, currentContext, intercept, setImmediate } from '../../core/src/internal';
 import { saveHeaders } from './headers';
-import { HeldOutput, type Sender, SENDERS } from './held-output';
+import { HeldOutput } from './held-output';
+import { probeFile } from './http2-file';
+import { holdPushes } from './http2-push';
+import { isClosed, whenClosed } from './node-request';
+import { type Call, FILE_SENDERS, isWriteHead, type Outlet, outletsOf, sendersOf, streamOf } from './outlet';
+import { Rehearsal } from './rehearsal';
 import { afterRequest, type RequestScope } from './request-scope';
+import { WaitingWriters } from './waiting-writers';
 
 /** Holds back what is written to a Node response until the transaction is over. */
 export class ResponseGate {
   readonly #scope: RequestScope;
   readonly #response: ServerResponse;
   readonly #onFailure: (error: unknown) => void;
-  readonly #send = new Map<Sender, Method>();
+  readonly #senders: Omit<Call, 'args'>[];
   readonly #restoreHeaders: () => void;
+  readonly #writers: WaitingWriters;
+  readonly #piped: [Readable, Outlet][] = [];
+  /** Where the held calls came from. */
+  readonly #callers = new Set<Context | undefined>();
   #state: 'watching' | 'waiting' | 'open' | 'dropped' = 'watching';
   #held: HeldOutput | undefined;
   #sent: Promise<void> | undefined;
-  #writer: Context | undefined;
-  #piped: Readable | undefined;
+  #failure: { error: unknown } | undefined;
 
   /** `onFailure` answers the client in place of a response whose commit has failed. */
   constructor(scope: RequestScope, response: ServerResponse, onFailure: (error: unknown) => void) {
@@ -31,17 +33,13 @@ export class ResponseGate {
     this.#response = response;
     this.#onFailure = onFailure;
     this.#restoreHeaders = saveHeaders(response);
-    for (const name of SENDERS) {
-      const send = Reflect.get(response, name) as Method | undefined;
-      if (!send) continue;
-      this.#send.set(name, send.bind(response));
-      intercept(response, name as 'write', (_, __, args) => this.#call(name, args));
-    }
-    intercept(response, 'emit', (_, emit, args) => {
-      if (args[0] === 'pipe') this.#piped ??= args[1] as Readable;
-      // It comes from the socket, and a stream that goes on from there would have left its scope.
-      return args[0] === 'drain' ? runInContext(this.#writer, () => emit(...args)) : emit(...args);
-    });
+    this.#writers = new WaitingWriters(response);
+    this.#senders = sendersOf(response);
+    this.#route((call) => this.#call(call));
+    for (const outlet of outletsOf(response))
+      outlet.on('pipe', (source: Readable) => this.#state === 'open' || this.#piped.push([source, outlet]));
+    const stream = streamOf(response);
+    if (stream) holdPushes(scope, stream);
   }
 
   /** Resolves once a response that is being held has been sent or dropped. */
@@ -56,44 +54,99 @@ export class ResponseGate {
 
   /** The handler has failed. Rolls back and drops its response, unless the commit has begun. */
   async fail(error: unknown): Promise<void> {
-    if (!this.#scope.isDecided && this.#held) this.discard();
+    if (!this.#scope.isDecided) {
+      this.#failure = { error };
+      if (this.#held) this.discard(error);
+    }
     await Promise.all([this.#scope.fail(error), this.#sent]);
     this.open();
   }
 
-  /** Puts the response back as it was before the handler, for an error to be sent in its place. */
-  discard(): void {
-    const [response, piped] = [this.#response, this.#piped];
-    this.#state = 'dropped';
-    this.#takeHeld();
+  /** Puts the response back as it was before the handler, for `error` to be sent in its place. */
+  discard(error: unknown): void {
+    const response = this.#response;
+    this.#held?.stopPretending();
+    this.#drop(error);
     this.#restoreHeaders();
     response.statusCode = 500;
-    if (response instanceof ServerResponse) response.statusMessage = '';
-    piped?.unpipe?.(response);
-    response.once('close', () => piped?.destroy?.());
+    const stream = streamOf(response);
+    if (stream) {
+      intercept(stream, 'sendTrailers', (_, send) => stream.sentTrailers ?? send({}));
+    } else if (response instanceof ServerResponse) {
+      response.statusMessage = '';
+      response.addTrailers({});
+    }
     // Later middleware, such as compression, has wrapped these and seen the end already, so it is passed over.
-    // The handler may still be writing, and is known by its scope.
-    for (const [name, send] of this.#send)
-      intercept(response, name as 'write', (_, __, args) =>
-        this.#scope.isCurrent ? this.#call(name, args) : send(...args),
-      );
+    this.#route((call) => (this.#isFromHandler() ? this.#call(call) : call.send(...call.args)));
   }
 
-  #call(name: Sender, args: unknown[]): unknown {
-    if (name === 'write' && this.#state !== 'dropped') this.#writer = currentContext();
-    if (this.#state === 'open' || (name === 'flush' && !this.#held)) return this.#send.get(name)!(...args);
-    if (this.#state !== 'dropped') this.#hold(name, args);
-    return name === 'write' ? this.#held?.isFull === false : this.#response;
+  #route(take: (call: Call) => unknown): void {
+    for (const sender of this.#senders)
+      intercept(sender.outlet, sender.name as 'write', (_, __, args) => take({ ...sender, args }));
   }
 
-  #hold(name: Sender, args: unknown[]): void {
-    if (this.#held) this.#held.add(name, args);
-    else this.#held = new HeldOutput(this.#response, name, args);
-    // These two send nothing by themselves.
-    if (name === 'writeHead' || name === 'flush' || this.#state === 'waiting') return;
-    this.#state = 'waiting';
-    this.#scope.completed = true;
-    this.#sent = afterRequest(() => this.#decide(this.#held!.status));
+  /** The handler may still be writing after its response was dropped, and is known by its context. */
+  #isFromHandler(): boolean {
+    const context = currentContext();
+    if (this.#scope.isCurrent || (context && this.#callers.has(context))) return true;
+    return this.#response.writableEnded && isClosed(this.#response);
+  }
+
+  #call(call: Call): unknown {
+    if (call.name === 'write') this.#writers.noteWriter();
+    if (this.#state === 'open' || this.#startsNothing(call)) return call.send(...call.args);
+    // It would go out ahead of the error's response, and vouch for work that is being rolled back.
+    if (this.#state === 'watching' && this.#failure && this.#scope.isCurrent)
+      this.discard(this.#failure.error);
+    if (this.#state === 'dropped') return this.#writers.answer(this.#writers.adopt(call));
+    if (FILE_SENDERS.includes(call.name) && !this.#held) return this.#probe(call);
+    return this.#hold(call);
+  }
+
+  #startsNothing({ outlet, name, args }: Call): boolean {
+    if (name === 'flush') return !this.#held;
+    // With an error code, or with no response, it is a reset.
+    if (name === 'close') return this.#state !== 'dropped' && (!this.#held || Boolean(args[0]));
+    // Node itself ends a stream that has been reset.
+    const stream = streamOf(this.#response);
+    return name === 'end' && outlet === stream && stream.closed && args.length === 0;
+  }
+
+  #probe(call: Call): void {
+    const failure = this.#failure;
+    probeFile(call, (rest) => {
+      if (this.#failure !== failure || this.#state === 'dropped') return;
+      if (this.#state === 'open') rest.send(...rest.args);
+      else this.#hold(rest);
+    });
+  }
+
+  #hold(given: Call): unknown {
+    const response = this.#response;
+    if (!this.#held && given.outlet === response && !isWriteHead(given.name)) this.#implyHead(given);
+    const call = this.#writers.adopt(given);
+    this.#callers.add(currentContext());
+    if (this.#held) {
+      this.#held.add(call);
+    } else {
+      this.#held = new HeldOutput(response, call);
+      this.#writers.followListeners();
+    }
+    // These send nothing by themselves.
+    if (this.#state === 'watching' && !isWriteHead(call.name) && call.name !== 'flush') {
+      this.#state = 'waiting';
+      this.#scope.completed = true;
+      this.#sent = afterRequest(() => this.#decide(this.#held!.status));
+    }
+    return this.#writers.answer(call);
+  }
+
+  /** As Node does at the first write. Later middleware waits for it, to choose an encoding or change the status. */
+  #implyHead(call: Call): void {
+    // A bad argument must leave the head unwritten.
+    new Rehearsal(this.#response).play(call);
+    this.#response.writeHead(this.#response.statusCode);
+    this.#held?.implyHead();
   }
 
   async #decide(status: number): Promise<void> {
@@ -104,31 +157,33 @@ export class ResponseGate {
       await this.#scope.respond(status);
       this.#flush();
     } catch (error) {
-      if (this.#state === 'open' && this.#response.headersSent)
+      if (this.#state === 'open' && this.#response.headersSent) {
+        this.#drop(error);
         return void this.#response.destroy(error as Error);
-      this.discard();
+      }
+      this.discard(error);
       this.#onFailure(error);
     }
   }
 
-  #takeHeld(): HeldOutput | undefined {
-    const held = this.#held;
+  #drop(error: unknown): void {
+    this.#state = 'dropped';
     this.#held = undefined;
-    held?.stopPretending();
-    return held;
+    this.#writers.dropped(error);
+    for (const [source, outlet] of this.#piped.splice(0)) {
+      source.unpipe?.(outlet);
+      whenClosed(this.#response, () => source.destroy?.());
+    }
   }
 
   #flush(): void {
+    const held = this.#held;
+    const hasHungUp = isClosed(this.#response);
     this.#state = 'open';
-    const held = this.#takeHeld();
-    if (!held) return;
-    this.#response.statusCode = held.status;
-    let hasRoom = false;
-    for (const [name, args] of held.calls) {
-      const result = this.#send.get(name)!(...args);
-      if (name === 'write' || name === 'end') hasRoom = result === true;
-    }
-    // The writer was told to wait. Had the real write said so too, the real drain would follow.
-    if (held.isFull && hasRoom) this.#response.emit('drain');
+    this.#held = undefined;
+    const isFull = held?.send() ?? false;
+    // A response that has closed would give the writers neither callback nor drain.
+    if (held && hasHungUp) this.#drop(undefined);
+    else this.#writers.sent(isFull);
   }
 }

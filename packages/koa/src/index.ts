@@ -1,6 +1,5 @@
 import { Readable } from 'node:stream';
 import type { Context, Middleware } from 'koa';
-import { intercept } from '../../core/src/internal';
 import {
   followRequest,
   type PerRequestOptions,
@@ -29,17 +28,17 @@ export function transactionPerRequest(options: PerRequestOptions<Context> = {}):
       await gate.fail(error);
       throw error;
     }
-    if (ctx.respond === false || gate.sent) return gate.sent;
-    if (ctx.body instanceof Readable) {
-      // Koa listens to the stream only after the commit, and then reads it from outside the scope.
-      ctx.body.on('error', () => {});
-      intercept(ctx.body, '_read', (_, read, args) => scope.enterLate(() => read(...args)));
-    }
+    if (ctx.respond === false) return gate.sent;
+    const body = scope.confineBody<unknown>(ctx.body);
+    if (body !== ctx.body) ctx.body = body;
+    // Koa listens to the stream only after the commit.
+    if (body instanceof Readable) body.on('error', () => {});
+    if (gate.sent) return gate.sent;
     try {
       await scope.respond(ctx.status);
     } catch (error) {
       if (!ctx.headerSent) ctx.body = undefined;
-      gate.discard();
+      gate.discard(error);
       throw error;
     }
     gate.open();
