@@ -1,6 +1,7 @@
 // The same small application on each framework. `handler` is given { path, body, raw }, and gives
 // { status, headers, body } where the body may be a stream, or nothing once it has written to `raw` itself.
 import http from 'node:http';
+import http2 from 'node:http2';
 import { Readable } from 'node:stream';
 import { getRequestListener } from '@hono/node-server';
 import { RESPONSE_ALREADY_SENT } from '@hono/node-server/utils/response';
@@ -54,8 +55,8 @@ export const frameworks = {
   Fastify: {
     middleware: forFastify.transactionPerRequest,
     pathOf: (request) => request.url,
-    async create({ options, handler, parseFirst, onError }) {
-      const app = Fastify();
+    async create({ options, handler, parseFirst, onError, h2 = false }) {
+      const app = Fastify({ http2: h2 });
       app.addHook('onRequest', async (_, reply) => void reply.header('x-before', 'kept'));
       const parse = (request, _, done) => readBody(request.raw, (body) => ((request.text = body), done()));
       if (parseFirst) app.addHook('onRequest', parse);
@@ -84,7 +85,7 @@ export const frameworks = {
   Koa: {
     middleware: forKoa.transactionPerRequest,
     pathOf: (ctx) => ctx.path,
-    create({ options, handler, parseFirst, onError }) {
+    create({ options, handler, parseFirst, onError, h2 }) {
       const app = Object.assign(new Koa(), { silent: true });
       const parse = (ctx, next) =>
         new Promise((resolve) => readBody(ctx.req, (body) => ((ctx.state.body = body), resolve(next()))));
@@ -95,20 +96,21 @@ export const frameworks = {
       const ours = forKoa.transactionPerRequest(options);
       for (const it of parseFirst ? [parse, ours] : [ours, parse]) app.use(it);
       app.use(async (ctx) => {
+        ctx.res.statusCode = 200;
         const result = await handler({ path: ctx.path, body: ctx.state.body, raw: ctx.res });
         if (!result) return void (ctx.respond = false);
         ctx.status = result.status ?? 200;
         ctx.set(result.headers ?? {});
         ctx.body = result.body ?? {};
       });
-      return http.createServer(app.callback());
+      return (h2 ? http2 : http).createServer(app.callback());
     },
   },
 
   Hono: {
     middleware: forHono.transactionPerRequest,
     pathOf: (c) => c.req.path,
-    create({ options, handler, parseFirst, onError = async () => ({ status: 500, body: 'failed' }) }) {
+    create({ options, handler, parseFirst, h2, onError = async () => ({ status: 500, body: 'failed' }) }) {
       const app = new Hono();
       const parse = (c, next) =>
         new Promise((resolve) => readBody(c.env.incoming, (body) => (c.set('body', body), resolve(next()))));
@@ -128,7 +130,9 @@ export const frameworks = {
           ? c.body(Readable.toWeb(result.body))
           : c.json(result.body ?? {});
       });
-      return http.createServer(getRequestListener(app.fetch, { overrideGlobalObjects: false }));
+      return (h2 ? http2 : http).createServer(
+        getRequestListener(app.fetch, { overrideGlobalObjects: false }),
+      );
     },
   },
 };
