@@ -27,6 +27,7 @@ function patch(layers: Record<string, Method>): void {
     const [request, response, next] = args as [object, object, Method];
     const { scope, gate } = requests.get(request) ?? {};
     if (!scope || !gate) return handle(...args);
+    gate.followWrappers();
     const enter = (action: () => unknown): unknown =>
       scope.ended ? scope.enterLate(action) : scope.enter(action);
     const watchedNext = (error?: unknown): unknown =>

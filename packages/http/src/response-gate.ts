@@ -47,6 +47,11 @@ export class ResponseGate {
     return this.#sent;
   }
 
+  /** Call it after middleware that may have wrapped the response, and before the handler listens to it. */
+  followWrappers(): void {
+    this.#writers.followListeners();
+  }
+
   /** For a framework that has ended the transaction itself: what is written from now on goes straight out. */
   open(): void {
     if (this.#state === 'watching') this.#flush();
@@ -105,8 +110,9 @@ export class ResponseGate {
 
   #startsNothing({ outlet, name, args }: Call): boolean {
     if (name === 'flush') return !this.#held;
+    if (this.#state === 'dropped') return false;
     // With an error code, or with no response, it is a reset.
-    if (name === 'close') return this.#state !== 'dropped' && (!this.#held || Boolean(args[0]));
+    if (name === 'close') return !this.#held || Boolean(args[0]);
     // Node itself ends a stream that has been reset.
     const stream = streamOf(this.#response);
     return name === 'end' && outlet === stream && stream.closed && args.length === 0;
@@ -130,7 +136,7 @@ export class ResponseGate {
       this.#held.add(call);
     } else {
       this.#held = new HeldOutput(response, call);
-      this.#writers.followListeners();
+      this.followWrappers();
     }
     // These send nothing by themselves.
     if (this.#state === 'watching' && !isWriteHead(call.name) && call.name !== 'flush') {

@@ -8,6 +8,7 @@ import {
   runInContext,
   setTimeout,
 } from '../../core/src/internal';
+import { resumePipelines } from './driver';
 import { whenClosed } from './node-request';
 import { type Call, type Outlet, outletsOf } from './outlet';
 import { afterRequest } from './request-scope';
@@ -25,6 +26,8 @@ export class WaitingWriters {
   #size = 0;
   #error: unknown;
   #isWatching = false;
+  #hasEnded = false;
+  #ownOn: unknown;
 
   constructor(response: ServerResponse) {
     this.#response = response;
@@ -38,7 +41,7 @@ export class WaitingWriters {
 
   /** Looks out for drain listeners, if middleware such as compression has replaced `on`. */
   followListeners(): void {
-    if (!Object.hasOwn(this.#response, 'on')) return;
+    if (!Object.hasOwn(this.#response, 'on') || Reflect.get(this.#response, 'on') === this.#ownOn) return;
     intercept(this.#response, 'on', (response, on, args) => {
       const [event, listener] = args as [string, Method];
       if (event !== 'drain' || this.#wrapped.has(listener)) return on(...args);
@@ -50,6 +53,7 @@ export class WaitingWriters {
       if (this.#state === 'holding' && !this.#hears(wrapped)) this.#diverted.add(wrapped);
       return result;
     });
+    this.#ownOn = Reflect.get(this.#response, 'on');
   }
 
   /** The next drain is for the calling code. */
@@ -73,7 +77,11 @@ export class WaitingWriters {
 
   /** Counts a call that has not been sent. Gives what the call returns. */
   answer({ outlet, name, args }: Call): unknown {
-    if (name === 'end') this.#owedDrain.clear();
+    if (name === 'end') {
+      this.#hasEnded = true;
+      this.#owedDrain.clear();
+      if (this.#state === 'dropped') this.#wakeWhenClosed();
+    }
     if (name !== 'write') return outlet;
     this.#size += (args[0] as { length?: number } | undefined)?.length ?? 0;
     if (this.#size < outlet.writableHighWaterMark) return true;
@@ -108,7 +116,8 @@ export class WaitingWriters {
     this.#owedDrain.clear();
     this.#size = 0;
     for (const outlet of outlets) outlet.emit('drain');
-    if (outlets.length > 0 || this.#state === 'dropped') for (const listener of diverted) listener();
+    if (outlets.length > 0 || (this.#state === 'dropped' && !this.#hasEnded))
+      for (const listener of diverted) listener();
   }
 
   #wakeWhenClosed(): void {
@@ -123,6 +132,8 @@ export class WaitingWriters {
     const isWhole = this.#state === 'sent' && this.#response.writableFinished;
     const error = isWhole ? undefined : (this.#error ?? new Error('The response closed before it was sent.'));
     for (const callback of [...this.#callbacks]) callback(error);
-    if (this.#state === 'dropped') this.#drain();
+    if (this.#state !== 'dropped') return;
+    this.#drain();
+    if (this.#hasEnded) resumePipelines(outletsOf(this.#response), this.#diverted);
   }
 }

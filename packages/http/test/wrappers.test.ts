@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import http from 'node:http';
 import { Readable } from 'node:stream';
+import { pipeline } from 'node:stream/promises';
 import compression from 'compression';
 import express5 from 'express';
 import express4 from 'express4';
@@ -84,6 +85,14 @@ describe.each([
       expect((await request(around(compression()), work, respond, { highWaterMark: 1024 })).status).toBe(
         status,
       );
+      await done.opened;
+    });
+
+    test('a compressed pipeline from an iterable ends when the commit fails', async () => {
+      const done = gate();
+      const respond = (response) =>
+        pipeline(Array(5).fill('a'.repeat(100_000)), response).then(done.open, done.open);
+      expect((await request(around(compression()), failAtCommit, respond)).status).toBe(500);
       await done.opened;
     });
 

@@ -1,6 +1,7 @@
 // Handlers that write to Node's response themselves, and wait for it.
 import { once } from 'node:events';
 import { Readable } from 'node:stream';
+import { pipeline } from 'node:stream/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Transaction, TransactionScope } from 'transaction-scope';
 import { useDatabase } from '../../pg/test/fixture';
@@ -19,6 +20,7 @@ const writers = {
     for (let i = 0; i < 3; i++) await new Promise((resolve) => out.write('secret', resolve));
     out.end();
   },
+  'a pipeline from an iterable': (out) => pipeline([CHUNK, CHUNK, CHUNK], out).catch(() => {}),
   drain: async (out) => {
     for (let i = 0; i < 3; i++) if (!out.write(CHUNK)) await once(out, 'drain');
     out.end();
@@ -61,8 +63,9 @@ describe.each([
       ['before', []],
       ['during', [1]],
     ])('goes on when the client hangs up %s the commit', async (when, stored) => {
-      const done = gate();
+      const [done, over] = [gate(), gate()];
       const app = await serve(async (out, raw) => {
+        Transaction.current.onCompleted(over.open);
         const hangUp = async () => void (request.destroy(), await once(raw, 'close'));
         await db.insert(1);
         if (when === 'before') await hangUp();
@@ -70,7 +73,7 @@ describe.each([
         await write(out).then(done.open);
       });
       const request = app.open('/').end();
-      await done.opened;
+      await Promise.all([done.opened, over.opened]);
       expect(await db.stored()).toEqual(stored);
     });
   });
