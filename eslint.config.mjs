@@ -2,7 +2,7 @@ import js from '@eslint/js';
 import tseslint from 'typescript-eslint';
 
 export default tseslint.config(
-  { ignores: ['dist', 'build', 'coverage'] },
+  { ignores: ['dist', 'build', 'coverage', '**/.next', '**/next-env.d.ts'] },
   js.configs.recommended,
   tseslint.configs.recommended,
   {

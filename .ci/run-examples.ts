@@ -4,8 +4,11 @@ import { existsSync, readdirSync } from 'node:fs';
 for (const entry of readdirSync('examples', { withFileTypes: true }).filter((it) => it.isDirectory())) {
   console.log(`\n== ${entry.name}`);
   const own = `examples/${entry.name}/tsconfig.json`;
-  execFileSync(process.execPath, ['--import', 'tsx', `examples/${entry.name}/main.ts`], {
-    env: { ...process.env, TSX_TSCONFIG_PATH: existsSync(own) ? own : 'tsconfig.json' },
+  // An application with dependencies of its own is installed and driven from outside.
+  const isApplication = existsSync(`examples/${entry.name}/package.json`);
+  const main = isApplication ? `.ci/run-${entry.name}.ts` : `examples/${entry.name}/main.ts`;
+  execFileSync(process.execPath, ['--import', 'tsx', main], {
+    env: { ...process.env, TSX_TSCONFIG_PATH: existsSync(own) && !isApplication ? own : 'tsconfig.json' },
     stdio: 'inherit',
   });
 }
