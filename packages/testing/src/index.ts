@@ -9,7 +9,7 @@ let owner: string | undefined;
 
 /**
  * Undoes whatever each test in this file, or in this `describe`, writes through enlisted pools. Call it before
- * any other hook. `hooks` is needed only where Jest's or Vitest's globals are off.
+ * any other hook. `hooks` is needed where the runner has no global hooks, except under node:test.
  * @example rollbackEachTest();
  */
 export function rollbackEachTest(hooks: TestHooks = findHooks()): void {
