@@ -1,8 +1,8 @@
 #!/usr/bin/env node
-import { createRequire } from 'node:module';
 import { parseArgs } from 'node:util';
+import { serverAt } from '../../drivers/src/internal';
 import { checkApplication, DEFAULT_APPLICATION } from './format';
-import { type Member, postgresMember, sqlServerMember } from './member';
+import type { Participant } from './participant';
 import { recover } from './recovery';
 
 const USAGE = `Usage: transaction-scope status|recover [--application NAME] NAME=CONNECTION...
@@ -13,17 +13,13 @@ const USAGE = `Usage: transaction-scope status|recover [--application NAME] NAME
 CONNECTION is a postgres:// URL, a SQL Server connection string, or env:VARIABLE holding either.
 Exits with 0 if nothing is left in doubt, 1 if something is, and 2 on bad input.`;
 
-type PoolClass = new (config: unknown) => object;
-const driver = createRequire(__filename) as (name: string) => Record<string, PoolClass>;
-
-function parseMember(argument: string): Member {
+function parseParticipant(argument: string): Participant {
   const [, name, given] = /^([\w-]+)=(.+)$/s.exec(argument) ?? [];
   const connection = given?.startsWith('env:') ? process.env[given.slice(4)] : given;
   if (!name || !connection)
     throw new Error('Give each database as NAME=CONNECTION, and set any variable that it names.');
-  return /^postgres(ql)?:/.test(connection)
-    ? postgresMember(name, new (driver('pg').Pool!)({ connectionString: connection }))
-    : sqlServerMember(name, new (driver('mssql').ConnectionPool!)(connection));
+  const { dialect, connect } = serverAt(connection);
+  return { name, sql: dialect.twoPhase, connect };
 }
 
 async function main(): Promise<number> {
@@ -38,7 +34,11 @@ async function main(): Promise<number> {
   checkApplication(application);
 
   const dryRun = command === 'status';
-  const { committed, rolledBack, waiting } = await recover(databases.map(parseMember), application, dryRun);
+  const { committed, rolledBack, waiting } = await recover(
+    databases.map(parseParticipant),
+    application,
+    dryRun,
+  );
   for (const id of committed) console.log(dryRun ? 'to commit' : 'committed', id);
   for (const id of rolledBack) console.log(dryRun ? 'to roll back' : 'rolled back', id);
   for (const { database, id, reason } of waiting)

@@ -6,20 +6,13 @@ import {
   TransactionInDoubtError,
   TransactionPromotionError,
 } from '../../core/src/internal';
-import type { MssqlConnection, Pool } from '../../mssql/src/internal';
-import type { PgConnection } from '../../pg/src/internal';
-import type { Session } from '../../sql/src/internal';
+import type { DataSource, Session } from '../../sql/src/internal';
 import { formatPreparedId, insertRow } from './format';
-import type { Member } from './member';
-
-/** A decision that a server crash could take back is no decision. */
-const DURABLE =
-  "SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'";
+import { type Participant, tableOf } from './participant';
 
 export interface Registration {
-  readonly member: Member;
+  readonly participant: Participant;
   readonly identity: string;
-  readonly pool: object;
 }
 
 /** Two-phase commit, in which one writer's ordinary commit is the decision. */
@@ -41,44 +34,45 @@ export class TwoPhaseCoordinator implements Coordinator {
   async commit(resources: ReadonlyMap<ResourceManager, Resource>, transaction: Transaction): Promise<void> {
     const writers = [...resources].map(([manager, resource]) => ({
       ...this.#registrations.get(manager)!,
-      session: resource as Session<PgConnection>,
+      source: manager as DataSource<unknown>,
+      session: resource as Session<unknown>,
     }));
-    const [decider = writers[0]!, second] = writers.filter((it) => !it.member.prepares);
+    const [decider = writers[0]!, second] = writers.filter((it) => !it.participant.sql.prepared);
     if (second) {
       throw new TransactionPromotionError(
-        `The transaction wrote to two SQL Server instances, "${decider.member.name}" and "${second.member.name}", and the driver has no two-phase commit, so nothing was committed.`,
+        `The transaction wrote to two SQL Server instances, "${decider.participant.name}" and "${second.participant.name}", and the driver has no two-phase commit, so nothing was committed.`,
       );
     }
     const id = { application: this.#application, transaction: transaction.id, decider: decider.identity };
     const others = writers
       .filter((it) => it !== decider)
-      .map(({ session, identity }) => ({
-        session,
-        identity,
-        connection: session.connection!,
-        id: formatPreparedId(id, identity),
-      }));
+      .map((it) => ({ ...it, id: formatPreparedId(id, it.identity) }));
 
     // Before anything is prepared, so that recovery always finds this row locked, committed, or gone for good.
-    const insert = insertRow(decider.member.table, transaction.id, others.map((it) => it.identity).join());
-    if (decider.member.prepares) await decider.session.connection!.execute(`${DURABLE}; ${insert}`);
-    else
-      await (decider.session.connection as unknown as MssqlConnection).execute(insert, decider.pool as Pool);
+    const insert = insertRow(
+      tableOf(decider.participant),
+      transaction.id,
+      others.map((it) => it.identity).join(),
+    );
+    // A decision that a server crash could take back is no decision.
+    await decider.session.query(decider.participant.sql.durably(insert), decider.source);
 
-    const votes = await Promise.allSettled(others.map((it) => it.connection.prepare(it.id)));
-    const finish = (verb: string): Promise<PromiseSettledResult<void>[]> =>
-      Promise.allSettled(others.map((it) => it.connection.execute(`${verb} PREPARED '${it.id}'`)));
+    const votes = await Promise.allSettled(others.map((it) => it.session.prepare(it.id)));
+    const finish = (commit: boolean): Promise<PromiseSettledResult<unknown>[]> =>
+      Promise.allSettled(
+        others.map((it) => it.session.query(it.participant.sql.prepared!.finish(it.id, commit))),
+      );
     try {
       for (const vote of votes) if (vote.status === 'rejected') throw vote.reason;
       await decider.session.commit();
     } catch (error) {
-      if (!(error instanceof TransactionInDoubtError)) await finish('ROLLBACK');
+      if (!(error instanceof TransactionInDoubtError)) await finish(false);
       // The core now rolls back the decider and releases every connection. Recovery sees to anything left.
       if (error instanceof TransactionInDoubtError || votes.some((it) => it.status === 'rejected'))
         void this.#recover();
       throw error;
     }
-    const results = await finish('COMMIT');
+    const results = await finish(true);
     // Nothing is left to commit: this gives the connections back.
     await Promise.allSettled(others.map((it) => it.session.commit()));
     if (results.some((it) => it.status === 'rejected')) await this.#recover();

@@ -6,14 +6,11 @@ import {
   report,
   TransactionError,
 } from '../../core/src/internal';
-import * as mssql from '../../mssql/src';
-import { type Pool as MssqlPool, sourceOf } from '../../mssql/src/internal';
-import type * as pg from '../../pg/src';
-import { enlistPool, type Pool as PgPool } from '../../pg/src/internal';
-import { type Connection, type Database, outside } from '../../sql/src/internal';
+import { enlistPool } from '../../drivers/src/internal';
+import { type DataSource, outside } from '../../sql/src/internal';
 import { type Registration, TwoPhaseCoordinator } from './coordinator';
 import { checkApplication, DEFAULT_APPLICATION } from './format';
-import { type Member, postgresMember, setUp, sqlServerMember } from './member';
+import { type Participant, setUp } from './participant';
 import { recover, type RecoveryReport } from './recovery';
 
 export type { RecoveryReport };
@@ -36,28 +33,15 @@ export interface DistributedTransactions extends AsyncDisposable {
   close(): Promise<void>;
 }
 
-function adopt(
-  name: string,
-  pool: pg.PgPool | mssql.MssqlPool,
-): { member: Member; database: Database<Connection> } {
-  checkObject(pool, `The pool "${name}"`);
-  return 'totalCount' in pool
-    ? {
-        member: postgresMember(name, pool),
-        database: enlistPool(pool as unknown as PgPool).database,
-      }
-    : {
-        member: sqlServerMember(name, pool),
-        database: sourceOf(mssql.enlist(pool as mssql.MssqlPool) as unknown as MssqlPool).database,
-      };
-}
+/** A `pg.Pool` or a `sql.ConnectionPool`. */
+type Pool = { readonly totalCount: number } | { transaction(): unknown };
 
 /**
  * Lets one transaction write to these pools and commit atomically. It enlists them, and recovers once before resolving.
  * @example const distributed = await enableDistributedTransactions({ orders: poolA, billing: poolB });
  */
 export async function enableDistributedTransactions(
-  pools: Record<string, pg.PgPool | mssql.MssqlPool>,
+  pools: Record<string, Pool>,
   options: DistributedOptions = {},
 ): Promise<DistributedTransactions> {
   checkObject(pools, 'pools');
@@ -66,21 +50,23 @@ export async function enableDistributedTransactions(
     throw new RangeError('Name at least two pools, as in { orders: poolA, billing: poolB }.');
   const { application = DEFAULT_APPLICATION, recoveryInterval = 10_000 } = options;
 
-  const registrations = new Map<Database<Connection>, Registration>();
-  const identities = new Map<string, Member>();
+  const registrations = new Map<DataSource<unknown>, Registration>();
+  const identities = new Map<string, Participant>();
   for (const [name, pool] of Object.entries(pools)) {
-    const { member, database } = adopt(name, pool);
-    const identity = await outside(() => setUp(member));
+    checkObject(pool, `The pool "${name}"`);
+    const source = enlistPool(pool);
+    const participant = { name, sql: source.driver.dialect.twoPhase, connect: source.pool.connectApart! };
+    const identity = await outside(() => setUp(participant));
     const twin = identities.get(identity);
     if (twin)
       throw new InvalidOperationError(
         'UNSUPPORTED',
         `"${twin.name}" and "${name}" are one database, or one is a copy of the other. Name each database once.`,
       );
-    identities.set(identity, member);
-    if (!registrations.has(database)) registrations.set(database, { member, identity, pool });
+    identities.set(identity, participant);
+    registrations.set(source, { participant, identity });
   }
-  if ([...registrations.keys()].some((database) => database.coordinator)) {
+  if ([...registrations.keys()].some((source) => source.coordinator)) {
     throw new InvalidOperationError(
       'UNSUPPORTED',
       'Distributed transactions are enabled for one of these pools already. Name all pools in one call.',
@@ -108,7 +94,7 @@ export async function enableDistributedTransactions(
   };
 
   const coordinator = new TwoPhaseCoordinator(registrations, application, recoverAndReport);
-  for (const database of registrations.keys()) database.coordinator = coordinator;
+  for (const source of registrations.keys()) source.coordinator = coordinator;
   await recoverAndReport();
   const timer = outside(() =>
     setInterval(recoverAndReport, Math.min(recoveryInterval, LONGEST_INTERVAL_MS)),
@@ -116,8 +102,8 @@ export async function enableDistributedTransactions(
 
   async function close(): Promise<void> {
     clearInterval(timer);
-    for (const database of registrations.keys())
-      if (database.coordinator === coordinator) database.coordinator = undefined;
+    for (const source of registrations.keys())
+      if (source.coordinator === coordinator) source.coordinator = undefined;
     await last;
   }
   return { recover: recoverNow, close, [Symbol.asyncDispose]: close };

@@ -1,10 +1,9 @@
 import { describeError } from '../../core/src/internal';
+import type { Query, SpareConnection } from '../../sql/src/internal';
 import { FORMAT, isUuid, parsePreparedId } from './format';
-import { hasCommitted, type Link, type Member, readIdentity } from './member';
+import { hasCommitted, type Participant, readIdentity, tableOf } from './participant';
 
 const ROWS_PER_DELETE = 500;
-/** Another process has finished this prepared transaction. */
-const ALREADY_FINISHED = '42704';
 
 /** What a recovery found. Each list holds prepared transactions' ids. */
 export interface RecoveryReport {
@@ -17,79 +16,86 @@ export interface RecoveryReport {
 }
 
 interface Reached {
-  readonly member: Member;
-  readonly link: Link;
+  readonly participant: Participant;
+  readonly query: Query;
   readonly identity: string;
   /** Read before any prepared transaction is listed, so that one missing from the lists has finished. */
-  readonly decisions: Record<string, string>[];
+  readonly decisions: (string | null)[][];
 }
 
 /** One pass over the databases. With `dryRun` it changes nothing, and reports what it would do. */
 export async function recover(
-  members: Member[],
+  participants: Participant[],
   application: string,
   dryRun = false,
 ): Promise<RecoveryReport> {
   const report: RecoveryReport = { committed: [], rolledBack: [], waiting: [] };
-  const links: Link[] = [];
+  const connections: SpareConnection[] = [];
   const reached: Reached[] = [];
-  const attempt = (member: Member, step: () => Promise<unknown>, id?: string): Promise<unknown> =>
+  const attempt = (participant: Participant, step: () => Promise<unknown>, id?: string): Promise<unknown> =>
     step().catch((error: unknown) =>
-      report.waiting.push({ database: member.name, ...(id && { id }), reason: describeError(error) }),
+      report.waiting.push({ database: participant.name, ...(id && { id }), reason: describeError(error) }),
     );
 
-  async function reach(member: Member): Promise<void> {
-    const link = await member.open();
-    links.push(link);
-    const identity = await readIdentity(member, link);
-    const decisions = await link.query(
-      `SELECT id, detail FROM ${member.committedRows} WHERE format = ${FORMAT}`,
+  async function reach(participant: Participant): Promise<void> {
+    const connection = await participant.connect();
+    connections.push(connection);
+    const { query } = connection;
+    const identity = await readIdentity(participant, query);
+    const decisions = await query(
+      `SELECT id, detail FROM ${tableOf(participant)}${participant.sql.committedOnly} WHERE format = ${FORMAT}`,
     );
-    reached.push({ member, link, identity, decisions });
+    reached.push({ participant, query, identity, decisions });
   }
 
-  async function finish(link: Link, id: string, transaction: string, deciderIdentity: string): Promise<void> {
+  async function finish(
+    { participant, query }: Reached,
+    id: string,
+    transaction: string,
+    deciderIdentity: string,
+  ): Promise<void> {
     const [decider, twin] = reached.filter((it) => it.identity === deciderIdentity);
     if (!decider || twin)
       throw new Error(
         `its decider, the database ${deciderIdentity}, is unreachable or is not named exactly once`,
       );
-    const committed = await hasCommitted(decider.member, decider.link, transaction);
+    const committed = await hasCommitted(decider.participant, decider.query, transaction);
     try {
-      if (!dryRun) await link.query(`${committed ? 'COMMIT' : 'ROLLBACK'} PREPARED '${id}'`);
+      if (!dryRun) await query(participant.sql.prepared!.finish(id, committed));
       (committed ? report.committed : report.rolledBack).push(id);
     } catch (error) {
-      if ((error as { code?: string }).code !== ALREADY_FINISHED) throw error;
+      // Another process may have been first.
+      if (participant.sql.explain(error) !== 'finished') throw error;
     }
   }
 
   const listed = new Set<string>();
   const unfinished = new Set<string>();
-  async function settle({ member, link, identity }: Reached): Promise<void> {
-    const rows = await link.query(`SELECT gid FROM pg_prepared_xacts WHERE database = current_database()`);
-    for (const { gid } of rows) {
+  async function settle(database: Reached): Promise<void> {
+    const { participant, query, identity } = database;
+    for (const [gid] of await query(participant.sql.prepared!.list)) {
       const id = parsePreparedId(gid!);
       if (id) unfinished.add(id.transaction);
       if (id?.application === application)
-        await attempt(member, () => finish(link, gid!, id.transaction, id.decider), gid);
+        await attempt(participant, () => finish(database, gid!, id.transaction, id.decider), gid!);
     }
     listed.add(identity);
   }
 
-  async function prune({ member, link, decisions }: Reached): Promise<void> {
+  async function prune({ participant, query, decisions }: Reached): Promise<void> {
     const finished = decisions.filter(
-      ({ id, detail }) =>
+      ([id, detail]) =>
         isUuid(id!) && !unfinished.has(id!) && detail!.split(',').every((it) => listed.has(it)),
     );
     while (finished.length > 0) {
-      const ids = finished.splice(0, ROWS_PER_DELETE).map(({ id }) => `'${id}'`);
-      await link.query(`DELETE FROM ${member.table} WHERE id IN (${ids.join()})`);
+      const ids = finished.splice(0, ROWS_PER_DELETE).map(([id]) => `'${id}'`);
+      await query(`DELETE FROM ${tableOf(participant)} WHERE id IN (${ids.join()})`);
     }
   }
 
-  await Promise.all(members.map((member) => attempt(member, () => reach(member))));
-  for (const it of reached) if (it.member.prepares) await attempt(it.member, () => settle(it));
-  if (!dryRun) await Promise.all(reached.map((it) => attempt(it.member, () => prune(it))));
-  await Promise.allSettled(links.map((link) => link.close()));
+  await Promise.all(participants.map((participant) => attempt(participant, () => reach(participant))));
+  for (const it of reached) if (it.participant.sql.prepared) await attempt(it.participant, () => settle(it));
+  if (!dryRun) await Promise.all(reached.map((it) => attempt(it.participant, () => prune(it))));
+  await Promise.allSettled(connections.map((it) => it.close()));
   return report;
 }

@@ -1,6 +1,7 @@
 import { firstCopyOf, InvalidOperationError } from '../../core/src/internal';
-import { checkEnlistOptions, type EnlistOptions } from '../../pg/src/internal';
-import { enlistClient, type KnexClient } from './driver';
+import { driverNamed } from '../../drivers/src/internal';
+import { checkEnlistOptions, type EnlistOptions } from '../../sql/src/internal';
+import { enlistClient, type KnexClient } from './private-api';
 
 export type { EnlistOptions };
 
@@ -20,13 +21,14 @@ export function enlist<K extends KnexInstance>(knex: K, options: EnlistOptions =
   if (typeof knex !== 'function' || !client || knex['isTransaction'])
     throw new TypeError('enlist() needs the instance that knex(config) returns.');
   checkEnlistOptions(options);
-  if (client.driverName !== 'pg') {
+  const driver = driverNamed(client.driverName);
+  if (!driver) {
     throw new InvalidOperationError(
       'UNSUPPORTED',
       `Knex can take part only with client: 'pg', and this instance uses ${client.driverName}.`,
     );
   }
-  enlistClient(client, options.share ?? true);
+  enlistClient(client, driver, { ...options, share: options.share ?? true });
   return knex;
 }
 

@@ -1,210 +1,132 @@
+import type { IsolationLevel } from '../../core/src/internal';
+import { InvalidOperationError } from '../../core/src/internal';
+import { SQL_SERVER_LEVELS, sqlServer, useDatabase } from '../../dialects/src/internal';
 import {
-  InvalidOperationError,
-  type IsolationLevel,
-  setImmediate,
-  type Transaction,
-} from '../../core/src/internal';
-import {
-  abort,
   abortedBy,
+  type Command,
   type Connection,
-  inDoubt,
-  isolationMismatch,
-  type Modes,
-  outside,
+  type ConnectionObserver,
+  type Pool as SqlPool,
+  type Query,
 } from '../../sql/src/internal';
-import { type Callback, lend, type Pool, type Request, type Tedious } from './driver';
-import { ISOLATION_SQL, LEVELS } from './transaction-control';
-
-const CONFLICTS = new Set<unknown>([1205, 3960]);
-/** From this severity up, the server closes the connection. */
-const FATAL_SEVERITY = 20;
-
-interface DriverError extends Error {
-  code?: string;
-  number?: number;
-  class?: number;
-}
+import { type Callback, lend, type Pool, type Request, type Tedious } from './private-api';
 
 /** Our own requests, which the hooks let through. */
 export const ownRequests = new WeakSet<Request>();
 
-const use = (database: string): string => `USE [${database.replaceAll(']', ']]')}]`;
-const setIsolation = (level: IsolationLevel): string =>
-  `SET TRANSACTION ISOLATION LEVEL ${ISOLATION_SQL[level]}`;
 export const databaseOf = (pool: Pool): string | undefined =>
   (pool.config.options?.database as string | undefined) || pool.config.database;
 
-/** A tedious connection, for as long as one transaction holds it. */
-export class MssqlConnection implements Connection {
-  readonly tedious: Tedious;
-  failure: Error | undefined;
-  written = false;
-  readonly #pool: Pool;
-  readonly #transaction: Transaction;
-  readonly #usualLevel: IsolationLevel;
-  #database: string | undefined;
-  #begun = false;
-  #busy = false;
+export async function rowsOf(request: Request, text: string): ReturnType<Query> {
+  request.stream = request.arrayRowMode = false;
+  const { recordset = [] } = (await request.batch(text)) as { recordset?: object[] };
+  return recordset.map((row) => Object.values(row).map((value) => (value === null ? null : String(value))));
+}
 
-  constructor(tedious: Tedious, pool: Pool, transaction: Transaction) {
-    this.tedious = tedious;
+export class MssqlConnection implements Connection<Tedious> {
+  readonly native: Tedious;
+  readonly defaultIsolationLevel: IsolationLevel;
+  /** A running request reports the loss of the connection itself, with the driver's own error. */
+  isBusy = false;
+  readonly #pool: Pool;
+  readonly #observer: ConnectionObserver;
+  #database: string | undefined;
+  #isolationLevel: IsolationLevel;
+
+  constructor(tedious: Tedious, pool: Pool, observer: ConnectionObserver) {
+    this.native = tedious;
     this.#pool = pool;
-    this.#transaction = transaction;
-    this.#usualLevel = LEVELS[tedious.config.options.connectionIsolationLevel - 1]!;
+    this.#observer = observer;
+    this.#isolationLevel = this.defaultIsolationLevel =
+      SQL_SERVER_LEVELS[tedious.config.options.connectionIsolationLevel - 1]!;
     this.#database = databaseOf(pool);
     tedious.on('end', this.#onEnd).on('databaseChange', this.#onDatabaseChange);
   }
 
   readonly #onEnd = (): void => {
-    // A running request reports it with the driver's own error.
-    if (!this.#busy) this.#lose(new Error('the connection to SQL Server was lost'));
+    if (!this.isBusy) this.#observer.onLost(new Error('the connection to SQL Server was lost'));
   };
 
   readonly #onDatabaseChange = (name: string): void => {
     if (this.#database !== undefined) this.#database = name;
   };
 
-  #lose(error: Error): void {
-    this.failure ??= error;
-    setImmediate(abort, this.#transaction, error);
-  }
-
-  /** Readies the connection for a statement of `pool`, which may name another database on this instance. */
-  async enter(pool: Pool): Promise<void> {
-    await this.#begin();
-    const database = databaseOf(pool);
-    if (database !== undefined && database.toLowerCase() !== this.#database?.toLowerCase()) {
-      await this.#batch(use(database)).catch((cause: unknown) => {
+  /** The pool may name another database on this instance. */
+  use(pool: SqlPool<Tedious>): Promise<void> | undefined {
+    const database = databaseOf(pool.library as Pool);
+    if (database === undefined || database.toLowerCase() === this.#database?.toLowerCase()) return undefined;
+    return this.query(useDatabase(database)).then(
+      () => {},
+      (cause: unknown) => {
         const message = `The server cannot switch to the database "${database}" inside a transaction, so nothing was committed. Give each database its own transaction.`;
         const error = new InvalidOperationError('UNSUPPORTED', message, { cause });
-        this.#lose(error);
+        this.#observer.onLost(error);
         throw error;
-      });
-    }
-    this.#busy = true;
+      },
+    );
   }
 
   /** Called after each statement, before the next can run. */
-  leave(error: DriverError | undefined): void {
-    this.#busy = false;
+  afterStatement(error: (Error & { code?: string }) | undefined): void {
+    this.isBusy = false;
     // A statement that timed out may have finished all the same, and must not be committed.
-    if (this.tedious.inTransaction && !this.tedious.closed && error?.code !== 'ETIMEOUT') return;
-    this.#lose(error ?? new Error('a statement ended it on the server'));
+    if (error?.code === 'ETIMEOUT') this.#observer.onLost(error);
+    else if (!this.native.inTransaction || this.native.closed) this.#observer.onIdle(error);
   }
 
-  async #begin(): Promise<void> {
-    if (this.failure) throw abortedBy(this.failure);
-    if (this.#begun) return;
-    this.#begun = true;
-    const level = this.#transaction.isolationLevel ?? this.#usualLevel;
-    await this.#orLose(
-      this.#manage((done) => this.tedious.beginTransaction(done, '', LEVELS.indexOf(level) + 1)),
-    );
-    // Begun twice, so that a stray COMMIT in a procedure or in dynamic SQL only lowers the count.
-    await this.#step('BEGIN TRANSACTION');
-  }
+  readonly query: Query = (text) => {
+    const request = this.#pool.request();
+    ownRequests.add(request);
+    lend(request, this.#pool, this.native);
+    return rowsOf(request, text);
+  };
 
   /** A transaction manager request. Unlike SQL text, every server answers it with the transaction's new state. */
   #manage(request: (done: Callback) => void): Promise<void> {
     return new Promise((resolve, reject) => request((error) => (error ? reject(error) : resolve())));
   }
 
-  #batch(text: string): Promise<unknown> {
-    const request = this.#pool.request();
-    request.stream = request.arrayRowMode = false;
-    ownRequests.add(request);
-    lend(request, this.#pool, this.tedious);
-    return request.batch(text);
-  }
-
-  #step(text: string): Promise<void> {
-    return this.#orLose(this.#batch(text));
-  }
-
-  async #orLose(step: Promise<unknown>): Promise<void> {
-    await step.catch((error: Error) => {
-      this.#lose(error);
-      throw error;
-    });
-  }
-
-  /** Runs a statement of the library's own in the transaction, in the database of `pool`. */
-  async execute(text: string, pool: Pool): Promise<void> {
-    await this.enter(pool);
-    await this.#step(text).finally(() => this.leave(undefined));
-  }
-
-  async createSavepoint(name: string): Promise<void> {
-    await this.#begin();
-    await this.#step(`SAVE TRANSACTION ${name}`);
-  }
-
-  /** SQL Server keeps its savepoints until the transaction ends. */
-  async releaseSavepoint(): Promise<void> {}
-
-  async rollbackSavepoint(name: string): Promise<void> {
-    if (this.failure) throw this.failure;
-    await this.#step(`ROLLBACK TRANSACTION ${name}`);
-  }
-
-  async applyModes({ isolationLevel }: Modes): Promise<void> {
-    const actual = this.#transaction.isolationLevel ?? this.#usualLevel;
-    if (!isolationLevel || isolationLevel === actual || actual === 'Serializable') return;
-    throw isolationMismatch(isolationLevel, actual);
-  }
-
-  async hasWritten(): Promise<boolean> {
-    return this.written;
-  }
-
-  async commit(): Promise<void> {
-    if (this.failure) throw abortedBy(this.failure);
-    if (!this.#begun) return;
-    const { recordset } = (await this.#batch(
-      'IF @@TRANCOUNT = 2 COMMIT TRANSACTION; SELECT @@TRANCOUNT AS depth',
-    )) as { recordset: { depth: number }[] };
-    if (Number(recordset[0]?.depth) !== 1)
-      throw new Error('a procedure or dynamic SQL left its BEGIN and COMMIT unbalanced');
-    try {
-      await this.#manage((done) => this.tedious.commitTransaction(done));
-    } catch (cause) {
-      const { code, class: severity } = cause as DriverError;
-      throw code === 'EREQUEST' && severity! < FATAL_SEVERITY ? abortedBy(cause as Error) : inDoubt(cause);
+  async control(command: Command): Promise<void> {
+    const [tedious, text] = [this.native, sqlServer.render(command).join('; ')];
+    if (command.kind === 'begin') {
+      const level = (this.#isolationLevel = command.modes.isolationLevel ?? this.defaultIsolationLevel);
+      await this.#manage((done) => tedious.beginTransaction(done, '', SQL_SERVER_LEVELS.indexOf(level) + 1));
     }
-  }
-
-  async rollback(): Promise<void> {
-    if (this.tedious.inTransaction) await this.#manage((done) => this.tedious.rollbackTransaction(done));
+    if (command.kind === 'commit') {
+      const [row] = await this.query(text).catch((cause: unknown) => Promise.reject(abortedBy(cause)));
+      if (row?.[0] !== '1')
+        throw abortedBy(new Error('a procedure or dynamic SQL left its BEGIN and COMMIT unbalanced'));
+      await this.#manage((done) => tedious.commitTransaction(done));
+    } else if (command.kind === 'rollback') {
+      if (tedious.inTransaction) await this.#manage((done) => tedious.rollbackTransaction(done));
+    } else if (text) {
+      await this.query(text);
+    }
   }
 
   /** An attention travels on the connection itself, so it cannot reach a later statement. */
   async cancel(): Promise<void> {
-    this.tedious.cancel();
+    this.native.cancel();
   }
 
-  isConflict(error: unknown): boolean {
-    return CONFLICTS.has((error as DriverError).number);
+  destroy(): void {
+    this.native.close();
   }
 
-  release(broken: boolean): void {
-    const { tedious } = this;
+  detach(done: (reusable: boolean) => void): void {
+    const [tedious, home, isolationLevel] = [this.native, databaseOf(this.#pool), this.defaultIsolationLevel];
     tedious.off('end', this.#onEnd).off('databaseChange', this.#onDatabaseChange);
-    const giveBack = (): unknown => outside(() => this.#pool.release(tedious));
-    const discard = (): void => {
-      tedious.close();
-      giveBack();
-    };
-    if (broken || tedious.inTransaction || tedious.closed) return discard();
-
-    const home = databaseOf(this.#pool);
+    if (tedious.inTransaction || tedious.closed) return done(false);
     const restore = [
-      ...(home !== undefined && home !== this.#database ? [use(home)] : []),
-      ...((this.#transaction.isolationLevel ?? this.#usualLevel) === this.#usualLevel
+      ...(home !== undefined && home !== this.#database ? [useDatabase(home)] : []),
+      ...(this.#isolationLevel === isolationLevel
         ? []
-        : [setIsolation(this.#usualLevel)]),
+        : sqlServer.render({ kind: 'setModes', modes: { isolationLevel } })),
     ];
-    if (restore.length === 0) giveBack();
-    else this.#batch(restore.join('; ')).then(giveBack, discard);
+    if (restore.length === 0) return done(true);
+    this.query(restore.join('; ')).then(
+      () => done(true),
+      () => done(false),
+    );
   }
 }

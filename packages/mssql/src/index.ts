@@ -1,4 +1,5 @@
-import { enlistPool, enlistPoolClass, excludePool, type Pool } from './internal';
+import { checkEnlistOptions, configureDriver, type SavepointOptions } from '../../sql/src/internal';
+import { enlistPool, enlistPoolClass, excludePool, mssqlDriver, type Pool } from './internal';
 
 /** The part of `sql.ConnectionPool` that `enlist` asks for, so that these types do not need `@types/mssql`. */
 export interface MssqlPool {
@@ -18,10 +19,11 @@ export interface MssqlModule {
  * Makes the pool take part in the ambient transaction. Changes it in place, and returns it.
  * @example const pool = await enlist(new sql.ConnectionPool(config)).connect();
  */
-export function enlist<P extends MssqlPool>(pool: P): P {
+export function enlist<P extends MssqlPool>(pool: P, options: SavepointOptions = {}): P {
   if (typeof (pool as Partial<MssqlPool> | undefined)?.transaction !== 'function')
     throw new TypeError('enlist() needs a sql.ConnectionPool.');
-  enlistPool(pool as unknown as Pool);
+  checkEnlistOptions(options, ['savepoints']);
+  enlistPool(pool as unknown as Pool).configure(options);
   return pool;
 }
 
@@ -29,9 +31,11 @@ export function enlist<P extends MssqlPool>(pool: P): P {
  * Makes every pool of the driver take part, including the global one and those that an ORM creates.
  * @example autoEnlist(sql);
  */
-export function autoEnlist(sql: MssqlModule): void {
+export function autoEnlist(sql: MssqlModule, options: SavepointOptions = {}): void {
   if (typeof (sql as Partial<MssqlModule> | undefined)?.ConnectionPool !== 'function')
     throw new TypeError('autoEnlist() needs the mssql module.');
+  checkEnlistOptions(options, ['savepoints']);
+  configureDriver(mssqlDriver, options);
   // Never connected: it only leads to the driver's classes.
   enlistPoolClass(new sql.ConnectionPool({ server: '' } as never) as unknown as Pool);
 }

@@ -1,9 +1,8 @@
-// The one door to this package, for its siblings.
+// The one door to this package, for its index and its siblings.
 import { firstCopyOf } from '../../core/src/internal';
 
-export { type MssqlConnection } from './connection';
-export { type Pool } from './driver';
-export { sourceOf } from './instance';
-export { enlistPool, enlistPoolClass, excludePool } from './routing';
+export { connectApart, mssqlDriver } from './driver';
+export { enlistPool, enlistPoolClass, excludePool } from './pool';
+export type { Pool } from './private-api';
 
 module.exports = firstCopyOf('mssql', module.exports);

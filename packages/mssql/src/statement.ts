@@ -1,13 +1,14 @@
 import { AsyncResource } from 'node:async_hooks';
+import { nextTick } from '../../core/src/internal';
 import type { Statement } from '../../sql/src/internal';
 import type { MssqlConnection } from './connection';
-import { type Callback, isPaused, lend, type Pool, type Request } from './driver';
+import { type Callback, isPaused, lend, type Pool, type Request, type Tedious } from './private-api';
 
 /** One run of a `sql.Request`, in any of its forms. */
-export class RequestStatement implements Statement<MssqlConnection> {
+export class RequestStatement implements Statement<Tedious> {
+  readonly text: string | undefined;
   readonly #request: Request;
   readonly #pool: Pool;
-  readonly #writes: boolean;
   readonly #start: (callback: Callback) => void;
   readonly #callback: Callback;
   readonly #context = new AsyncResource('TransactionScopeRequest');
@@ -19,37 +20,29 @@ export class RequestStatement implements Statement<MssqlConnection> {
   constructor(
     request: Request,
     pool: Pool,
-    writes: boolean,
+    text: string | undefined,
     start: (callback: Callback) => void,
     callback: Callback,
   ) {
     this.#request = request;
     this.#pool = pool;
-    this.#writes = writes;
+    this.text = text;
     this.#start = start;
     this.#callback = callback;
     request.canceled = false;
   }
 
-  seemsToOnlyRead(): boolean {
-    return !this.#writes;
-  }
-
   run(connection: MssqlConnection, done: (error?: Error) => void): void {
-    connection.enter(this.#pool).then(() => this.#send(connection, done), done);
-  }
-
-  #send(connection: MssqlConnection, done: (error?: Error) => void): void {
     const request = this.#request;
     if (request.canceled || this.#closed) {
-      connection.leave(undefined);
-      return done(
+      return nextTick(
+        done,
         this.#closed ?? Object.assign(new Error('Canceled.'), { name: 'RequestError', code: 'ECANCEL' }),
       );
     }
     this.#connection = connection;
-    connection.written ||= this.#writes;
-    const giveBack = lend(request, this.#pool, connection.tedious);
+    connection.isBusy = true;
+    const giveBack = lend(request, this.#pool, connection.native);
     const emit = Reflect.get(request, 'emit') as (...args: unknown[]) => boolean;
     let streamed: Error | undefined;
     // Events come from the socket, and must find their listener's scope.
@@ -62,7 +55,7 @@ export class RequestStatement implements Statement<MssqlConnection> {
       this.#answer = answer;
       request.emit = emit;
       giveBack();
-      connection.leave(answer[0] ?? streamed);
+      connection.afterStatement(answer[0] ?? streamed);
       done(this.#closed ? undefined : (answer[0] ?? streamed));
     });
   }

@@ -6,15 +6,10 @@ import {
   watchLoadedModules,
 } from '../../core/src/internal';
 import { enlistClientClass } from './bare-client';
-import { basePoolClass, checkClientClass, type Client, type Pool } from './driver';
+import { basePoolClass, checkClientClass, type Library, type Pool } from './private-api';
 import { enlistPoolClass } from './pool';
 
 const ENTRIES = /[\\/]node_modules[\\/](?:pg[\\/]lib|pg-pool)[\\/]index\.js$/;
-
-export interface Driver {
-  Pool: { prototype: Pool };
-  Client: { prototype: Client };
-}
 
 const enlistedClasses = new WeakSet<object>();
 const seenFiles = new Set<string>();
@@ -24,7 +19,7 @@ function enlistOnce<T extends object>(prototype: T, enlist: (prototype: T) => vo
   enlistedClasses.add(prototype);
 }
 
-function enlistCopy({ Pool, Client }: Driver): void {
+function enlistCopy({ Pool, Client }: Library): void {
   checkClientClass(Client.prototype);
   enlistOnce(Client.prototype, enlistClientClass);
   enlistOnce(basePoolClass(Pool.prototype), enlistPoolClass);
@@ -36,14 +31,14 @@ function enlistLoadedCopy(exports: unknown, file: string): void {
   seenFiles.add(file);
   try {
     if (typeof exports === 'function') enlistOnce(basePoolClass(exports.prototype as Pool), enlistPoolClass);
-    else enlistCopy(exports as Driver);
+    else enlistCopy(exports as Library);
   } catch (cause) {
     const message = `The copy of pg in ${file} cannot take part, so its statements autocommit: ${describeError(cause)}.`;
     report(new InvalidOperationError('UNSUPPORTED', message, { cause }));
   }
 }
 
-export function enlistDriver(pg: Driver): void {
+export function enlistLibrary(pg: Library): void {
   watchForOldScopes();
   enlistCopy(pg);
   watchLoadedModules(ENTRIES, enlistLoadedCopy, { now: true });

@@ -1,54 +1,52 @@
 // `new pg.Client()` under `autoEnlist`. Clients connected inside a transaction with the same settings
 // share its one connection: the first to run a statement really connects, and ends with the transaction.
-import { currentContext, intercept, type Method, nextTick, type Transaction } from '../../core/src/internal';
-import { Database, holderOf, isEnlisting, Lease, outside, transactionAt } from '../../sql/src/internal';
-import { deferIfBorrowed, guardQuery } from './borrow';
-import { isOwnCall, PgConnection } from './connection';
-import { type Client, connectionKey, hasConnected, withOptionsOf } from './driver';
-import { isPooled } from './source';
-import { query, withCallback } from './query';
-import type { Sender } from './statements';
+import { currentContext, intercept, nextTick, type Transaction } from '../../core/src/internal';
+import {
+  type ConnectionHandle,
+  DataSource,
+  deferIfAdopted,
+  isPooled,
+  outside,
+  routeAdopted,
+  router,
+} from '../../sql/src/internal';
+import type { Caller } from './connection';
+import { pgDriver } from './driver';
+import { type Client, connectionKey, hasConnected, isIdle, withOptionsOf } from './private-api';
+import { ProtocolObserver } from './protocol-observer';
+import { query, queryDirectly, withCallback } from './query';
 
-const leases = new WeakMap<Client, Lease<PgConnection>>();
-const databases = new WeakMap<object, Map<string, Database<PgConnection>>>();
+const handles = new WeakMap<Client, ConnectionHandle<Client>>();
+const sources = new WeakMap<Transaction, Map<string, DataSource<Client>>>();
 
 export function enlistClientClass(prototype: Client): void {
   const { connect, end } = prototype;
 
-  async function open(client: Client, transaction: Transaction): Promise<PgConnection> {
-    await outside(() => connect.call(client));
-    return new PgConnection(client, transaction, { giveBack: () => void end.call(client, () => {}) });
-  }
-
-  function databaseFor(client: Client, transaction: Transaction): Database<PgConnection> {
-    const root = holderOf(transaction);
-    if (!databases.has(root)) databases.set(root, new Map());
-    const known = databases.get(root)!;
-    const key = connectionKey(client);
-    if (!known.has(key))
-      known.set(
-        key,
-        new Database(
-          `the PostgreSQL client of "${client.database}"`,
-          (it) => open(client, it),
-          () => Infinity,
-        ),
-      );
-    return known.get(key)!;
+  function sourceFor(client: Client, transaction: Transaction): DataSource<Client> {
+    const [holder, key] = [router.holderOf(transaction), connectionKey(client)];
+    const known = sources.get(holder) ?? new Map<string, DataSource<Client>>();
+    const source =
+      known.get(key) ??
+      new DataSource<Client>(pgDriver, {
+        name: `the PostgreSQL client of "${client.database}"`,
+        max: Infinity,
+        acquire: (done) => connect.call(client, done),
+        release: () => end.call(client, () => {}),
+      });
+    sources.set(holder, known.set(key, source));
+    return source;
   }
 
   /** Whether the client is, or is about to be, a transaction's own. */
-  function belongsToScope(client: Client): boolean {
-    if (leases.has(client)) return true;
-    return isEnlisting(currentContext()) && !hasConnected(client);
-  }
+  const belongsToScope = (client: Client): boolean =>
+    handles.has(client) || (router.isEnlisting(currentContext()) && !hasConnected(client));
 
-  function leaseOf(client: Client): Lease<PgConnection> {
-    if (!leases.has(client)) {
-      const transaction = transactionAt(currentContext())!;
-      leases.set(client, new Lease(databaseFor(client, transaction), transaction));
+  function handleOf(client: Client): ConnectionHandle<Client> {
+    if (!handles.has(client)) {
+      const transaction = router.transactionAt(currentContext())!;
+      handles.set(client, router.createHandle(sourceFor(client, transaction), transaction));
     }
-    return leases.get(client)!;
+    return handles.get(client)!;
   }
 
   intercept(prototype, 'connect', (client, original, [callback]) => {
@@ -59,7 +57,7 @@ export function enlistClientClass(prototype: Client): void {
     }
     return withCallback(callback, (done) => {
       try {
-        leaseOf(client);
+        handleOf(client);
         nextTick(done, null, client);
       } catch (error) {
         nextTick(done, error);
@@ -67,19 +65,21 @@ export function enlistClientClass(prototype: Client): void {
     });
   });
 
-  intercept(prototype, 'query', (client, original: Method, args) => {
-    if (isOwnCall(client) || isPooled(client)) return original(...args);
-    if (!belongsToScope(client)) return guardQuery(client, original, args, (it) => databaseFor(client, it));
-    const sender: Sender = { audience: client, around: (real, call) => withOptionsOf(client, real, call) };
-    return query(() => leaseOf(client), sender, args);
+  intercept(prototype, 'query', (client, original, args) => {
+    if (ProtocolObserver.find(client)?.isSending || isPooled(client)) return original(...args);
+    if (belongsToScope(client)) {
+      const caller: Caller = { client, around: (real, call) => withOptionsOf(client, real, call) };
+      return query(() => handleOf(client), caller, args);
+    }
+    const find = routeAdopted(client, isIdle, (transaction) => sourceFor(client, transaction));
+    return find ? query(find, {}, args) : queryDirectly(original, args);
   });
 
   intercept(prototype, 'end', (client, original, [callback]) => {
-    const lease = leases.get(client);
-    lease?.close();
-    if (!lease && (isPooled(client) || !deferIfBorrowed(client, () => original(() => {})))) {
+    const handle = handles.get(client);
+    handle?.release();
+    if (!handle && (isPooled(client) || !deferIfAdopted(client, () => original(() => {}))))
       return callback && currentContext() ? withCallback(callback, original) : original(callback);
-    }
     return withCallback(callback, (done) => nextTick(done));
   });
 }

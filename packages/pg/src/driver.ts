@@ -1,291 +1,34 @@
-// Every use of the private parts of pg, pg-pool and pg-cursor is in this file.
-import { EventEmitter } from 'node:events';
-import type { Socket } from 'node:net';
+import { intercept } from '../../core/src/internal';
+import { postgres } from '../../dialects/src/internal';
+import type { ProxyingDriver } from '../../sql/src/internal';
+import { PgConnection } from './connection';
 import {
-  clearTimeout,
-  intercept,
-  InvalidOperationError,
-  type Method,
-  setTimeout,
-} from '../../core/src/internal';
+  addressOf,
+  checkClientClass,
+  type Client,
+  isIdle,
+  type Library,
+  socketOf,
+  startupOptionsOf,
+} from './private-api';
+import { ProtocolObserver } from './protocol-observer';
+import { createProxy } from './proxy';
+import { query, queryDirectly } from './query';
+import { textOf } from './statements';
 
-interface Wire extends EventEmitter {
-  stream: Socket;
-  connect(port: number | string, host?: string): void;
-  requestSsl(): void;
-  cancel(processID: unknown, secretKey: unknown): void;
-}
-
-export interface Client extends EventEmitter {
-  query: Method;
-  connect: Method;
-  end: Method;
-  release(error?: unknown): void;
-  setTypeParser: Method;
-  host: string;
-  port: number;
-  user: string | undefined;
-  database: string | undefined;
-  ssl: unknown;
-  sslNegotiation?: string;
-  processID: unknown;
-  secretKey: unknown;
-  connectionParameters: { options?: string };
-  binary: unknown;
-  connection: Wire;
-  readyForQuery?: boolean;
-  _connecting: boolean;
-  _connected: boolean;
-  _queryable: boolean;
-  _ending: boolean;
-  _types: unknown;
-}
-
-export interface Pool extends EventEmitter {
-  query: Method;
-  connect: Method;
-  end: Method;
-  ending: boolean;
-  options: { max: number; stream?: unknown; onConnect?: unknown; verify?: unknown };
-  Client: { new (options: object): Client; prototype: object };
-  newClient: Method;
-  _release: Method;
-  _clients: Client[];
-  _idle: { client: Client }[];
-}
-
-/** A `pg.Query`, a cursor, a query stream or a COPY stream. */
-export interface Submittable {
-  submit: Method;
-  handleError(error: Error): void;
-  callback?: unknown;
-  text?: unknown;
-  cursor?: Cursor;
-}
-
-export interface Cursor extends Submittable {
-  state: string;
-  connection: unknown;
-  close: Method;
-}
-
-function checkMethods(target: object, what: string, names: string[]): void {
-  const missing = names.filter((name) => typeof Reflect.get(target, name) !== 'function');
-  if (missing.length === 0) return;
-  throw new InvalidOperationError(
-    'UNSUPPORTED',
-    `This ${what} has no ${missing.join(', ')}. transaction-scope needs the JavaScript client of pg 8; pg-native is not supported.`,
-  );
-}
-
-export function checkClientClass(prototype: object): void {
-  checkMethods(prototype, 'pg client', [
-    'query',
-    '_handleReadyForQuery',
-    '_handleParseComplete',
-    '_pulseQueryQueue',
-  ]);
-}
-
-export function checkPool(pool: Pool): void {
-  checkMethods(pool, 'pg pool', ['newClient', '_release']);
-  checkClientClass(pool.Client.prototype);
-}
-
-export function isSupported(pool: Pool): boolean {
-  try {
-    checkPool(pool);
-    return true;
-  } catch {
-    return false;
-  }
-}
-
-/** `pg.Pool` only binds a client class to the pool of pg-pool, which applications use directly too. */
-export function basePoolClass(prototype: Pool): Pool {
-  while (!Object.hasOwn(prototype, 'newClient')) prototype = Object.getPrototypeOf(prototype) as Pool;
-  return prototype;
-}
-
-export function interceptPool(
-  pool: Pool,
-  hooks: {
-    opening(open: () => Client): void;
-    releasing(client: Client, release: () => unknown): unknown;
-  },
-): void {
-  intercept(pool, 'newClient', (_, original, args) =>
-    hooks.opening(() => {
-      original(...args);
-      return pool._clients.at(-1)!;
-    }),
-  );
-  intercept(pool, '_release', (_, original, args) =>
-    hooks.releasing(args[0] as Client, () => original(...args)),
-  );
-}
-
-export function clientsOf(pool: Pool): { client: Client; checkedOut: boolean }[] {
-  return pool._clients.map((client) => ({
-    client,
-    checkedOut: !pool._idle.some((idle) => idle.client === client),
-  }));
-}
-
-export const hasConnected = (client: Client): boolean =>
-  client._connecting || client._connected || client._ending;
-export const isUsable = (client: Client): boolean => client._queryable && !client._ending;
-export const isIdle = (client: Client): boolean => client.readyForQuery === true;
-export const socketOf = (client: Client): Socket => client.connection.stream;
-
-/** Clients with equal keys reach the same database with the same rights and settings. */
-export function connectionKey(client: Client): string {
-  return JSON.stringify({ ...client.connectionParameters, ssl: undefined });
-}
-
-/** Clients with equal addresses log in to the same database as the same user. */
-export const addressOf = ({ host, port, user, database }: Client): string =>
-  JSON.stringify([host, port, user, database]);
-
-/** A client as the pool would make it, never to be connected. A socket factory may connect by itself. */
-export const specimenOf = (pool: Pool): Client => new pool.Client({ ...pool.options, stream: undefined });
-
-export const startupOptionsOf = (client: Client): string => client.connectionParameters.options ?? '';
-
-/** Text results, as arrays, whatever parsers the application has set. */
-export const ownQuery = (text: string, values?: unknown[]): object => ({
-  text,
-  values,
-  rowMode: 'array',
-  types: { getTypeParser: () => String },
-});
-
-/** Runs `send` with the type parsers, result format and query timeout of another client. */
-export function withOptionsOf(source: Client, client: Client, send: () => void): void {
-  const copy = ({ _types, binary, connectionParameters }: Client): object => ({
-    _types,
-    binary,
-    connectionParameters,
-  });
-  const own = copy(client);
-  Object.assign(client, copy(source));
-  try {
-    send();
-  } finally {
-    Object.assign(client, own);
-  }
-}
-
-/** Hears from the server before pg acts on what it says. */
-export interface Observer {
-  onError(error: Error, inBegin: boolean): void;
-  onStatus(status: string): void;
-  onNotice(notice: unknown): void;
-}
-
-/** Put on a client's connection once, since adding and removing listeners for each transaction is slow. */
-export class Tap {
-  static readonly #taps = new WeakMap<Client, Tap>();
-  observer: Observer | undefined;
-  readonly #wire: Wire;
-  #inBegin = false;
-
-  static of(client: Client): Tap {
-    let tap = Tap.#taps.get(client);
-    if (!tap) Tap.#taps.set(client, (tap = new Tap(client.connection)));
-    return tap;
-  }
-
-  private constructor(wire: Wire) {
-    this.#wire = wire;
-    const emit = Reflect.get(wire, 'emit') as Wire['emit'];
-    wire.emit = (event: string | symbol, ...args: unknown[]): boolean =>
-      (this.observer !== undefined && this.#hides(this.observer, event, args[0])) ||
-      emit.call(wire, event, ...args);
-  }
-
-  #hides(observer: Observer, event: string | symbol, message: unknown): boolean {
-    const inBegin = this.#inBegin;
-    if (event === 'commandComplete' || event === 'errorMessage') this.#inBegin = false;
-    if (event === 'errorMessage') observer.onError(message as Error, inBegin);
-    else if (event === 'readyForQuery') observer.onStatus((message as { status: string }).status);
-    else if (event === 'notice') observer.onNotice(message);
-    else
-      return (
-        inBegin && (event === 'parseComplete' || event === 'bindComplete' || event === 'commandComplete')
-      );
-    return false;
-  }
-
-  /**
-   * Writes `begin` and whatever `send` writes as one packet, to an idle client. No Sync follows `begin`,
-   * so if it fails the server skips the statement. Its replies are hidden from pg, which does not expect them.
-   */
-  sendAfterBegin(begin: Buffer, send: () => void): void {
-    const { stream } = this.#wire;
-    this.#inBegin = true;
-    stream.cork();
-    try {
-      if (stream.writable) stream.write(begin);
-      send();
-    } finally {
-      stream.uncork();
-    }
-  }
-}
-
-/** Sends a CancelRequest on a socket of its own. The server closes that once it has passed the request on. */
-export function sendCancel(client: Client, stream: unknown, timeout: number): Promise<void> {
-  const { ssl, sslNegotiation, host, port } = client;
-  const Wire = client.connection.constructor as new (config: object) => Wire;
-  const wire = new Wire({ ssl, sslNegotiation, stream: typeof stream === 'function' ? stream : undefined });
-  return new Promise((resolve, reject) => {
-    const timer = setTimeout(() => wire.stream.destroy(new Error('The cancel request timed out.')), timeout);
-    const request = (): void => wire.cancel(client.processID, client.secretKey);
-    wire.on('connect', () => (!ssl ? request() : sslNegotiation !== 'direct' && wire.requestSsl()));
-    wire.on('sslconnect', request).on('error', reject);
-    wire.on('end', () => {
-      clearTimeout(timer);
-      resolve();
+export const pgDriver: ProxyingDriver<Client> = {
+  dialect: postgres,
+  attach: (client, pool, observer) => new PgConnection(client, pool, observer),
+  createProxy,
+  guard(client, route) {
+    intercept(client, 'query', (_, original, args) => {
+      if (ProtocolObserver.find(client)?.isSending) return original(...args);
+      const find = route(textOf(args[0]));
+      return find ? query(find, {}, args) : queryDirectly(original, args);
     });
-    if (host.startsWith('/')) wire.connect(`${host}/.s.PGSQL.${port}`);
-    else wire.connect(port, host);
-  });
-}
-
-export function cursorOf(submittable: Submittable): Cursor | undefined {
-  const cursor = submittable.cursor ?? submittable;
-  return '_portal' in cursor ? (cursor as unknown as Cursor) : undefined;
-}
-
-export const isPlainQuery = (submittable: Submittable): boolean => 'requiresPreparation' in submittable;
-export const cursorAwaitsReader = (cursor: Cursor): boolean => cursor.state === 'idle';
-
-/** Ends a running cursor so that later reads fail: closed in the usual way, it would seem to have no more rows. */
-export function failCursor(submittable: Submittable, cursor: Cursor, reason: Error): void {
-  if (cursor.state === 'done' || cursor.state === 'error') return;
-  cursor.handleError(reason);
-  for (const message of [
-    'RowDescription',
-    'DataRow',
-    'PortalSuspended',
-    'CommandComplete',
-    'ReadyForQuery',
-    'EmptyQuery',
-    'Error',
-  ]) {
-    Reflect.set(submittable, `handle${message}`, () => {});
-  }
-}
-
-/** Keeps a late `close()` off a connection that has moved on. */
-export function detachCursor(cursor: Cursor): void {
-  cursor.connection = null;
-}
-
-/** An object that passes for an instance of the client class, with no connection behind it. */
-export function createBlankClient(prototype: object): Client {
-  const client = Object.create(prototype) as Client;
-  (EventEmitter as unknown as Method).call(client);
-  return client;
-}
+  },
+  isIdle,
+  describe: (client) => ({ address: addressOf(client), startupOptions: startupOptionsOf(client) }),
+  checkLibrary: (library) => checkClientClass((library as Library).Client.prototype),
+  destroy: (client) => void socketOf(client).destroy(),
+};

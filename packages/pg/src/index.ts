@@ -1,13 +1,5 @@
-import {
-  checkEnlistOptions,
-  type Driver,
-  enlistDriver,
-  type EnlistOptions,
-  enlistPool,
-  excludePool,
-  type Pool,
-  setSharing,
-} from './internal';
+import { checkEnlistOptions, configureDriver, type EnlistOptions } from '../../sql/src/internal';
+import { enlistLibrary, enlistPool, excludePool, type Library, pgDriver, type Pool } from './internal';
 
 export type { EnlistOptions };
 
@@ -36,7 +28,7 @@ export function enlist<P extends PgPool>(pool: P, options: EnlistOptions = {}): 
     throw new TypeError('enlist() needs a pg.Pool. For a pg.Client, call autoEnlist(pg).');
   }
   checkEnlistOptions(options);
-  setSharing(enlistPool(pool as unknown as Pool), options.share);
+  enlistPool(pool as unknown as Pool).configure(options);
   return pool;
 }
 
@@ -50,8 +42,8 @@ export function autoEnlist(pg: PgModule, options: EnlistOptions = {}): void {
   if (typeof Pool !== 'function' || typeof Client !== 'function')
     throw new TypeError('autoEnlist() needs the pg module.');
   checkEnlistOptions(options);
-  enlistDriver(pg as unknown as Driver);
-  setSharing(undefined, options.share);
+  enlistLibrary(pg as unknown as Library);
+  configureDriver(pgDriver, options);
 }
 
 /**

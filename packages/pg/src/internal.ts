@@ -1,13 +1,9 @@
-// The one door to this package, for its siblings.
+// The one door to this package, for its index and its siblings.
 import { firstCopyOf } from '../../core/src/internal';
 
-export { type Driver, enlistDriver } from './auto-enlist';
-export { type PgConnection } from './connection';
-export { checkClientClass, type Client, type Pool, socketOf } from './driver';
-export { leaseOfHandle } from './handle';
-export { checkEnlistOptions, type EnlistOptions } from './options';
-export { enlistPool, excludePool } from './pool';
-export { setSharing } from './sharing';
-export { Source } from './source';
+export { enlistLibrary } from './auto-enlist';
+export { pgDriver } from './driver';
+export { connectApart, enlistPool, excludePool } from './pool';
+export type { Library, Pool } from './private-api';
 
 module.exports = firstCopyOf('pg', module.exports);

@@ -1,3 +1,4 @@
+// pg's own pool, which is that of the pg-pool package.
 import { AsyncResource } from 'node:async_hooks';
 import {
   type Context,
@@ -8,101 +9,110 @@ import {
   runInContext,
   type Transaction,
 } from '../../core/src/internal';
-import { choose, isExcluded, isEnlisting, Lease, outside, transactionAt } from '../../sql/src/internal';
-import type { PgConnection } from './connection';
 import {
+  choose,
+  type ConnectionHandle,
+  isExcluded,
+  ManagedPool,
+  outside,
+  type Pool as SqlPool,
+  router,
+} from '../../sql/src/internal';
+import { pgDriver } from './driver';
+import {
+  addressOf,
   checkPool,
   type Client,
   clientsOf,
   interceptPool,
   isSupported,
+  ownQuery,
   type Pool,
-  specimenOf,
-} from './driver';
+  templateOf,
+} from './private-api';
 import { isSubmittable, query, withCallback } from './query';
-import { Source } from './source';
 
-const enlisted = new WeakMap<Pool, Record<'query' | 'connect', Method> & { source: Source }>();
+const APART_TIMEOUT_MS = 10_000;
+
+const sources = new WeakMap<Pool, ManagedPool<Client>>();
 let poolCount = 0;
-/** The pool whose own method is calling the driver's right now. */
-let delegating: Pool | undefined;
 
-function driverMethod(pool: Pool, name: 'query' | 'connect'): Method {
-  const method = pool[name];
-  return (...args) => {
-    delegating = pool;
-    try {
-      return method.apply(pool, args);
-    } finally {
-      delegating = undefined;
-    }
-  };
-}
-
-export function enlistPool(pool: Pool): Source {
-  const source = interceptCalls(pool);
-  choose(pool, 'enlist');
-  return source;
-}
-
-export function excludePool(pool: Pool): void {
-  choose(pool, 'exclude');
-  if (isSupported(pool)) interceptCalls(pool);
-}
-
-/** Makes `pool.query` and `pool.connect` follow the ambient transaction. */
-function interceptCalls(pool: Pool): Source {
-  if (enlisted.has(pool)) return enlisted.get(pool)!.source;
-  checkPool(pool);
-  const connect = driverMethod(pool, 'connect');
-  const plainQuery = driverMethod(pool, 'query');
-  const source = new Source({
-    name: `PostgreSQL pool ${++poolCount}`,
-    clientPrototype: pool.Client.prototype,
-    capacity: () => pool.options.max,
-    socketFactory: () => pool.options.stream,
-    specimen: () => specimenOf(pool),
-    hasSetUp: () => Boolean(pool.options.onConnect) || pool.listenerCount('connect') > 0,
-    preparesEachUse: () => Boolean(pool.options.verify) || pool.listenerCount('acquire') > 0,
-    isExcluded: () => isExcluded(pool),
-    take: connect,
-    giveBack: (client, discard) => client.release(discard),
+/** A pool like `pool`, of one connection. */
+export function connectApart(pool: Pool): ReturnType<NonNullable<SqlPool<Client>['connectApart']>> {
+  const limits = { max: 1, connectionTimeoutMillis: APART_TIMEOUT_MS, query_timeout: APART_TIMEOUT_MS };
+  const Class = pool.constructor as new (options: object) => Pool;
+  const own = new Class({ ...pool.options, password: pool.options.password, ...limits }).on(
+    'error',
+    () => {},
+  );
+  return Promise.resolve({
+    query: async (text) => [(await own.query(ownQuery(text))) as { rows: string[][] }].flat().at(-1)!.rows,
+    close: () => own.end() as Promise<void>,
   });
-  const transactionOf = (context: Context | undefined): Transaction => {
-    const transaction = transactionAt(context)!;
-    if (pool.ending && !transaction.enlist(source.databaseFor(transaction)).session.connection)
-      throw new Error('Cannot use a pool after calling end on the pool');
-    return transaction;
-  };
-  watchClients(pool, source);
+}
 
-  intercept(pool, 'query', (_, __, args) => {
+function describePool(pool: Pool): SqlPool<Client> {
+  const connect = pool.connect.bind(pool);
+  let address: string | undefined;
+  return {
+    name: `PostgreSQL pool ${++poolCount}`,
+    library: pool,
+    get max() {
+      return pool.options.max;
+    },
+    get address() {
+      return (address ??= addressOf(templateOf(pool)));
+    },
+    get connector() {
+      return pool.options.stream;
+    },
+    get hooks() {
+      return {
+        onCreate: Boolean(pool.options.onConnect) || pool.listenerCount('connect') > 0,
+        onAcquire: Boolean(pool.options.verify) || pool.listenerCount('acquire') > 0,
+      };
+    },
+    acquire: connect,
+    release: (client, discard) => client.release(discard),
+    connectApart: () => connectApart(pool),
+  };
+}
+
+function transactionFor(pool: Pool, context: Context | undefined): Transaction {
+  const transaction = router.transactionAt(context)!;
+  if (pool.ending && !transaction.enlist(sourceOf(pool).hostIn(transaction)).session.connection)
+    throw new Error('Cannot use a pool after calling end on the pool');
+  return transaction;
+}
+
+const enlists = (pool: Pool, context: Context | undefined): boolean =>
+  router.isEnlisting(context) && !isExcluded(pool);
+
+// Each sends a call that is in no scope straight on, so it does no harm for a call to pass one twice.
+const routes: Record<'query' | 'connect', (pool: Pool, original: Method, args: unknown[]) => unknown> = {
+  query(pool, original, args) {
     const context = currentContext();
-    if (!isEnlisting(context) || isExcluded(pool) || typeof args[0] === 'function')
-      return plainQuery(...args);
-    const findLease = (): Lease<PgConnection> => {
-      const transaction = transactionOf(context);
-      return Lease.anonymous(source.databaseFor(transaction), transaction);
-    };
-    if (!isSubmittable(args[0])) return query(findLease, source, args);
+    if (!enlists(pool, context) || typeof args[0] === 'function') return original(...args);
+    const find = (): ConnectionHandle<Client> => sourceOf(pool).poolHandle(transactionFor(pool, context));
+    if (!isSubmittable(args[0])) return query(find, {}, args);
     return withCallback(
       args.find((arg) => typeof arg === 'function'),
-      (done) => query(findLease, source, [args[0], done]),
+      (done) => query(find, {}, [args[0], done]),
     );
-  });
+  },
 
-  intercept(pool, 'connect', (_, __, [callback]) => {
+  connect(pool, original, [callback]) {
     const context = currentContext();
-    if (!context && !isEnlisting(context)) {
+    if (context === router.outside || (!context && isExcluded(pool))) {
       // The pool calls back from wherever a client was released, which may be inside a scope.
-      return connect(
+      return original(
         callback &&
-          ((...results: unknown[]) => runInContext(undefined, () => (callback as Method)(...results))),
+          ((...results: unknown[]) => runInContext(context, () => (callback as Method)(...results))),
       );
     }
     const take = async (): Promise<Client> => {
-      if (isEnlisting(context) && !isExcluded(pool)) transactionOf(context);
-      return source.acquire(context);
+      if (enlists(pool, context)) transactionFor(pool, context);
+      return sourceOf(pool).acquire(context);
     };
     if (!callback) return take();
     const done = AsyncResource.bind(callback as Method);
@@ -111,43 +121,52 @@ function interceptCalls(pool: Pool): Source {
       (error: Error) => nextTick(done, error, undefined, () => {}),
     );
     return undefined;
-  });
+  },
+};
 
-  intercept(pool, 'end', (_, end, args) => {
-    source.closing();
-    return end(...args);
-  });
-  enlisted.set(pool, { source, query: pool.query.bind(pool), connect: pool.connect.bind(pool) });
-  return source;
-}
-
-/** Enlists each pool of the class at its first use. */
-export function enlistPoolClass(prototype: Pool): void {
-  for (const name of ['query', 'connect'] as const) {
-    intercept(prototype, name, (pool, original, args) => {
-      // A reference bound before the pool was enlisted arrives here too, and is sent round by its own methods.
-      if (delegating === pool) {
-        delegating = undefined;
-        return original(...args);
-      }
-      // Such a pool, of pg-native for one, is none of our business until a scope uses it.
-      if (!enlisted.has(pool) && !isSupported(pool) && (isExcluded(pool) || !isEnlisting(currentContext())))
-        return original(...args);
-      interceptCalls(pool);
-      return enlisted.get(pool)![name](...args);
-    });
-  }
-}
-
-/** Keeps scopes out of the pool's sockets and events, and follows each client in and out of the pool. */
-function watchClients(pool: Pool, source: Source): void {
+/** Makes the pool follow the ambient transaction, keeps scopes out of its sockets and events, and watches its clients. */
+function sourceOf(pool: Pool): ManagedPool<Client> {
+  if (sources.has(pool)) return sources.get(pool)!;
+  checkPool(pool);
+  const source = new ManagedPool(pgDriver, describePool(pool), () => isExcluded(pool));
+  sources.set(pool, source);
   for (const { client, checkedOut } of clientsOf(pool)) source.track(client, checkedOut ? 'out' : 'idle');
   interceptPool(pool, {
     opening: (open) => source.track(outside(open), 'new'),
-    releasing: (client, release) => source.release(client, release),
+    releasing: (client, release) => source.whenFree(client, release),
   });
   intercept(pool, 'emit', (_, emit, args) => {
     if (args[0] === 'acquire') source.track(args[1] as Client, 'out');
     return outside(() => emit(...args));
   });
+  intercept(pool, 'end', (_, end, [callback]) =>
+    withCallback(callback, (done) => source.close(() => end(done))),
+  );
+  intercept(pool, 'query', routes.query);
+  intercept(pool, 'connect', routes.connect);
+  return source;
+}
+
+export function enlistPool(pool: Pool): ManagedPool<Client> {
+  const source = sourceOf(pool);
+  choose(pool, 'enlist');
+  return source;
+}
+
+export function excludePool(pool: Pool): void {
+  choose(pool, 'exclude');
+  if (isSupported(pool)) sourceOf(pool);
+}
+
+/** Enlists each pool of the class at its first use. A method that was bound before then goes on arriving here. */
+export function enlistPoolClass(prototype: Pool): void {
+  for (const name of ['query', 'connect'] as const) {
+    intercept(prototype, name, (pool, original, args) => {
+      // Such a pool, of pg-native for one, is none of our business until a scope uses it.
+      if (!sources.has(pool) && !isSupported(pool) && !enlists(pool, currentContext()))
+        return original(...args);
+      sourceOf(pool);
+      return routes[name](pool, original, args);
+    });
+  }
 }

@@ -1,23 +1,19 @@
 import { AsyncResource } from 'node:async_hooks';
-import { InvalidOperationError, nextTick, unobserved } from '../../core/src/internal';
-import type { Control, Lease } from '../../sql/src/internal';
-import type { PgConnection } from './connection';
-import type { Submittable } from './driver';
-import { type Callback, QueryStatement, type Sender, SubmittedStatement } from './statements';
-import { findControl } from './transaction-control';
+import {
+  currentContext,
+  InvalidOperationError,
+  type Method,
+  nextTick,
+  runInContext,
+  unobserved,
+} from '../../core/src/internal';
+import { postgres } from '../../dialects/src/internal';
+import type { Command, FindHandle } from '../../sql/src/internal';
+import type { Caller } from './connection';
+import type { Client, Submittable } from './private-api';
+import { type Callback, QueryStatement, SubmittedStatement, textOf } from './statements';
 
-const TAGS: Record<Control['kind'], string> = {
-  begin: 'BEGIN',
-  set: 'SET',
-  commit: 'COMMIT',
-  rollback: 'ROLLBACK',
-  savepoint: 'SAVEPOINT',
-  release: 'RELEASE',
-  rollbackTo: 'ROLLBACK',
-};
-
-/** Gives the lease for a statement, or throws the reason to refuse it. */
-type FindLease = () => Lease<PgConnection>;
+const TAGS: Partial<Record<Command['kind'], string>> = { setModes: 'SET', rollbackTo: 'ROLLBACK' };
 
 /** Gives pg's two calling styles to `start`: the callback, in its passer's context, or else a promise. */
 export function withCallback(
@@ -43,13 +39,24 @@ export function isSubmittable(config: unknown): config is Submittable {
   return typeof (config as Partial<Submittable> | undefined)?.submit === 'function';
 }
 
+/** `client.query` past every transaction. The socket knows no scope, so the callback is given its passer's. */
+export function queryDirectly(original: Method, args: unknown[]): unknown {
+  const context = currentContext();
+  if (!context || isSubmittable(args[0])) return original(...args);
+  const inContext = (arg: unknown): unknown =>
+    typeof arg === 'function'
+      ? (...results: unknown[]) => runInContext(context, () => (arg as Method)(...results))
+      : arg;
+  return original(...args.map(inContext));
+}
+
 /** `client.query`, in all its forms, inside a transaction. */
-export function query(findLease: FindLease, sender: Sender, [config, second, third]: unknown[]): unknown {
+export function query(find: FindHandle<Client>, caller: Caller, [config, second, third]: unknown[]): unknown {
   if (config === null || config === undefined)
     throw new TypeError('Client was passed a null or undefined query');
   const values = typeof second === 'function' ? undefined : second;
   const given = third ?? (typeof second === 'function' ? second : undefined);
-  if (isSubmittable(config)) return submit(findLease, sender, config, given);
+  if (isSubmittable(config)) return submit(find, caller, config, given);
 
   // A copy, getters included: the caller may reuse its object before the statement's turn comes.
   const own = (
@@ -59,16 +66,17 @@ export function query(findLease: FindLease, sender: Sender, [config, second, thi
           Object.getOwnPropertyDescriptors(config),
         )
       : config
-  ) as string | { text?: unknown; callback?: unknown };
-  const text = typeof own === 'string' ? own : own.text;
-  return withCallback(given ?? (typeof own === 'string' ? undefined : own.callback), (callback) => {
+  ) as { values?: unknown; callback?: unknown };
+  const text = textOf(own);
+  return withCallback(given ?? own.callback, (callback) => {
     try {
-      const lease = findLease();
-      const control = typeof text === 'string' ? findControl(text) : undefined;
-      if (!control) return lease.execute(new QueryStatement(own, text, values, callback, sender));
-      const result = { command: TAGS[control.kind], rowCount: null, oid: null, rows: [], fields: [] };
-      lease.control(control).then(
-        () => nextTick(callback, null, result),
+      const handle = find();
+      const parsed = postgres.parse(text ?? '', values ?? own.values);
+      if (!parsed || parsed.kind === 'effects')
+        return handle.execute(new QueryStatement(own, text, values, callback, caller), parsed);
+      const command = TAGS[parsed.kind] ?? parsed.kind.toUpperCase();
+      handle.control(parsed).then(
+        () => nextTick(callback, null, { command, rowCount: null, oid: null, rows: [], fields: [] }),
         (error: Error) => nextTick(callback, error),
       );
     } catch (error) {
@@ -78,23 +86,22 @@ export function query(findLease: FindLease, sender: Sender, [config, second, thi
 }
 
 function submit(
-  findLease: FindLease,
-  sender: Sender,
+  find: FindHandle<Client>,
+  caller: Caller,
   submittable: Submittable,
   callback: unknown,
 ): Submittable {
   if (callback) submittable.callback ??= callback;
-  const statement = new SubmittedStatement(submittable, sender);
+  const statement = new SubmittedStatement(submittable, caller);
   try {
-    const lease = findLease();
-    const { text } = submittable.cursor ?? submittable;
-    if (typeof text === 'string' && findControl(text)) {
+    const handle = find();
+    const parsed = postgres.parse(statement.text ?? '', (submittable.cursor ?? submittable).values);
+    if (parsed && parsed.kind !== 'effects')
       throw new InvalidOperationError(
         'STATEMENT_REFUSED',
         'Inside a scope, send transaction control as text, not as a query object.',
       );
-    }
-    lease.execute(statement);
+    handle.execute(statement, parsed);
   } catch (error) {
     nextTick(() => statement.settle(error as Error));
   }

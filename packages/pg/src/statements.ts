@@ -2,7 +2,7 @@ import { AsyncResource } from 'node:async_hooks';
 import type { Readable, Writable } from 'node:stream';
 import { intercept, nextTick, setImmediate } from '../../core/src/internal';
 import type { Statement } from '../../sql/src/internal';
-import type { PgConnection } from './connection';
+import type { Caller, PgConnection } from './connection';
 import {
   type Client,
   type Cursor,
@@ -13,60 +13,45 @@ import {
   isPlainQuery,
   socketOf,
   type Submittable,
-} from './driver';
-import type { Source } from './source';
+} from './private-api';
 
 export type Callback = (error: Error | null | undefined, result?: unknown) => void;
 
-/** The pool, handle or client that a statement came through. */
-export interface Sender {
-  /** The pool whose settings the statement needs. */
-  readonly source?: Source | undefined;
-  /** Who is given the server's notices, besides the real client. */
-  readonly audience?: Client;
-  /** Goes around the call of the real client. */
-  around?(client: Client, call: () => void): void;
-}
-
-function callClient(sender: Sender, connection: PgConnection, call: () => void): void {
-  connection.audience = sender.audience;
-  connection.asEntered(sender.around ? () => sender.around!(connection.client, call) : call);
+export function textOf(config: unknown): string | undefined {
+  const text: unknown = typeof config === 'object' ? (config as { text?: unknown } | null)?.text : config;
+  return typeof text === 'string' ? text : undefined;
 }
 
 /** After pg's `query_timeout` the statement still runs, and might be committed although its caller saw it fail. */
 function checkTimeout(connection: PgConnection, error: Error): void {
-  if (error.message === 'Query read timeout') connection.lose(error);
+  if (error.message === 'Query read timeout') connection.observer.onLost(error);
 }
 
 /** A query given as text or as a config object. */
-export class QueryStatement implements Statement<PgConnection> {
+export class QueryStatement implements Statement<Client> {
+  readonly text: string | undefined;
+  readonly pipelines = true;
   readonly #config: unknown;
-  readonly #text: unknown;
   readonly #values: unknown;
   readonly #callback: Callback;
-  readonly #sender: Sender;
+  readonly #caller: Caller;
   #result: unknown;
 
-  constructor(config: unknown, text: unknown, values: unknown, callback: Callback, sender: Sender) {
+  constructor(
+    config: unknown,
+    text: string | undefined,
+    values: unknown,
+    callback: Callback,
+    caller: Caller,
+  ) {
     this.#config = config;
-    this.#text = text;
+    this.text = text;
     this.#values = values;
     this.#callback = callback;
-    this.#sender = sender;
-  }
-
-  seemsToOnlyRead(): boolean {
-    return /^\s*(?:select|show|table)\b[^;]*;?\s*$/i.test(String(this.#text));
+    this.#caller = caller;
   }
 
   run(connection: PgConnection, done: (error?: Error) => void): void {
-    const values = this.#values ?? (this.#config as { values?: unknown }).values;
-    const entering = connection.enter(this.#sender.source, this.#text, values);
-    if (entering) entering.then(() => this.#send(connection, done), done);
-    else this.#send(connection, done);
-  }
-
-  #send(connection: PgConnection, done: (error?: Error) => void): void {
     let answered = false;
     // pg answers twice when a value cannot be serialized, the first time synchronously.
     const answer: Callback = (error, result) => {
@@ -79,9 +64,7 @@ export class QueryStatement implements Statement<PgConnection> {
     };
     connection.send(() => {
       try {
-        callClient(this.#sender, connection, () =>
-          connection.client.query(this.#config, this.#values, answer),
-        );
+        connection.callAs(this.#caller, () => connection.native.query(this.#config, this.#values, answer));
       } catch (error) {
         answer(error as Error);
       }
@@ -95,18 +78,20 @@ export class QueryStatement implements Statement<PgConnection> {
 }
 
 /** A cursor, stream or `pg.Query`, which talks to its user itself. */
-export class SubmittedStatement implements Statement<PgConnection> {
+export class SubmittedStatement implements Statement<Client> {
+  readonly text: string | undefined;
   readonly #query: Submittable;
   readonly #cursor: Cursor | undefined;
-  readonly #sender: Sender;
+  readonly #caller: Caller;
   readonly #context = new AsyncResource('TransactionScopeQuery');
   #connection: PgConnection | undefined;
   #closed: Error | undefined;
 
-  constructor(query: Submittable, sender: Sender) {
+  constructor(query: Submittable, caller: Caller) {
     this.#query = query;
-    this.#sender = sender;
+    this.#caller = caller;
     this.#cursor = cursorOf(query);
+    this.text = textOf(this.#cursor ?? query);
     // pg-cursor takes no note of a close that comes before its turn.
     if (this.#cursor) {
       intercept(this.#cursor, 'close', (_, close, args) => {
@@ -117,20 +102,15 @@ export class SubmittedStatement implements Statement<PgConnection> {
   }
 
   run(connection: PgConnection, done: (error?: Error) => void): void {
-    this.#prepare(connection).then(
-      () => connection.whenIdle(() => (this.#closed ? done() : this.#submit(connection, done))),
-      done,
-    );
-  }
-
-  async #prepare(connection: PgConnection): Promise<void> {
-    await connection.enter(this.#sender.source, (this.#cursor ?? this.#query).text);
-    if (!this.#cursor && !isPlainQuery(this.#query)) await connection.begin();
+    const submit = (): void =>
+      connection.whenReady(() => (this.#closed ? done() : this.#submit(connection, done)));
+    // A COPY stream reads the socket itself, so nothing can travel ahead of it.
+    (this.#cursor || isPlainQuery(this.#query) ? Promise.resolve() : connection.flush()).then(submit, done);
   }
 
   #submit(connection: PgConnection, done: (error?: Error) => void): void {
     this.#connection = connection;
-    const { client } = connection;
+    const client = connection.native;
     const socket = socketOf(client);
     // Its events and callbacks all start from the socket, and must find their user's scope.
     const emit = Reflect.get(socket, 'emit') as (...args: unknown[]) => boolean;
@@ -149,15 +129,15 @@ export class SubmittedStatement implements Statement<PgConnection> {
     intercept(this.#query, 'handleError', (_, handleError, args) => {
       if (!this.#closed) failure ??= args[0] as Error;
       checkTimeout(connection, args[0] as Error);
-      setImmediate(() => finished || connection.whenIdle(finish));
+      setImmediate(() => finished || connection.whenReady(finish));
       return this.#context.runInAsyncScope(handleError, undefined, ...args);
     });
     connection.send(() => {
       try {
-        callClient(this.#sender, connection, () => client.query(this.#query));
+        connection.callAs(this.#caller, () => client.query(this.#query));
         client.on('drain', finish);
       } catch (error) {
-        connection.lose(error as Error);
+        connection.observer.onLost(error as Error);
         nextTick(() => this.#query.handleError(error as Error));
       }
     });
@@ -171,7 +151,7 @@ export class SubmittedStatement implements Statement<PgConnection> {
 
   stall(): number | undefined {
     if (!this.#connection || !this.#awaitsUser()) return undefined;
-    const socket = socketOf(this.#connection.client);
+    const socket = socketOf(this.#connection.native);
     return socket.bytesRead + socket.bytesWritten;
   }
 
@@ -192,6 +172,6 @@ export class SubmittedStatement implements Statement<PgConnection> {
     if (this.#cursor) return failCursor(this.#query, this.#cursor, reason);
     // A COPY cannot be left half done. Its owner may be gone, so the error must not go unhandled.
     (this.#query as Partial<Readable>).on?.('error', () => {});
-    this.#connection.lose(reason);
+    this.#connection.observer.onLost(reason);
   }
 }

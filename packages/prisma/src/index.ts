@@ -1,6 +1,6 @@
 import { firstCopyOf } from '../../core/src/internal';
-import { checkEnlistOptions, type EnlistOptions } from '../../pg/src/internal';
-import { enlistPrisma, type Prisma } from './driver';
+import { checkEnlistOptions, type EnlistOptions } from '../../sql/src/internal';
+import { enlistPrisma, type Prisma } from './private-api';
 
 export type { EnlistOptions };
 
@@ -18,7 +18,7 @@ export function enlist<P extends PrismaInstance>(prisma: P, options: EnlistOptio
   if (typeof (prisma as Partial<PrismaInstance> | undefined)?.$connect !== 'function')
     throw new TypeError('enlist() needs a PrismaClient.');
   checkEnlistOptions(options);
-  enlistPrisma(prisma as unknown as Prisma, options.share ?? true);
+  enlistPrisma(prisma as unknown as Prisma, { ...options, share: options.share ?? true });
   return prisma;
 }
 

@@ -1,6 +1,7 @@
 import { firstCopyOf, InvalidOperationError } from '../../core/src/internal';
-import { checkEnlistOptions, type EnlistOptions, setSharing } from '../../pg/src/internal';
-import { enlistManager, type Sequelize } from './driver';
+import { driverNamed } from '../../drivers/src/internal';
+import { checkEnlistOptions, type EnlistOptions } from '../../sql/src/internal';
+import { enlistManager, type Sequelize } from './private-api';
 
 export type { EnlistOptions };
 
@@ -18,13 +19,17 @@ export function enlist<S extends SequelizeInstance>(sequelize: S, options: Enlis
   if (typeof (sequelize as Partial<SequelizeInstance> | undefined)?.getDialect !== 'function')
     throw new TypeError('enlist() needs a Sequelize instance.');
   checkEnlistOptions(options);
-  if (sequelize.getDialect() !== 'postgres') {
+  const driver = driverNamed(sequelize.getDialect());
+  if (!driver) {
     throw new InvalidOperationError(
       'UNSUPPORTED',
       `Sequelize can take part only with the postgres dialect, and this instance uses ${sequelize.getDialect()}.`,
     );
   }
-  setSharing(enlistManager(sequelize as unknown as Sequelize), options.share ?? true);
+  enlistManager(sequelize as unknown as Sequelize, driver).configure({
+    ...options,
+    share: options.share ?? true,
+  });
   return sequelize;
 }
 

@@ -1,15 +1,18 @@
 // The one door to this package, for its siblings.
 import { firstCopyOf } from '../../core/src/internal';
 
-export { holderOf, isEnlisting, outside, transactionAt } from './ambient';
-export { type Connection, type Control, type Modes, type Statement } from './connection';
-export { Database } from './database';
-export { choose, isExcluded } from './exclusion';
-export { Lease } from './lease';
-export { abort, abortedBy, inDoubt, isolationMismatch } from './outcome';
-export { activeSandbox, Sandbox } from './sandbox';
-export { type Session } from './session';
-export { endOfComment, refuse } from './sql-text';
-export { StarvationGuard } from './starvation';
+export { deferIfAdopted, type FindHandle, routeAdopted } from './adoption';
+export { ConnectionHandle, type HandleOptions } from './connection-handle';
+export { configureDriver, DataSource } from './data-source';
+export type * from './driver';
+export { abort, abortedBy, unavailable } from './errors';
+export { handleOf, isPooled, ManagedPool, type ProxyingDriver } from './managed-pool';
+export * from './options';
+export { outside, router, Router, setRouter } from './router';
+export { type FrameKind, innermost, type Owner, SavepointFrame } from './savepoint-stack';
+export { Scheduler } from './scheduler';
+export { Session, type SessionResource } from './session';
+export { stallClock } from './stalls';
+export type { Caller, Job } from './statement-queue';
 
 module.exports = firstCopyOf('sql', module.exports);

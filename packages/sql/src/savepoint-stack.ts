@@ -1,111 +1,197 @@
 import { TransactionAbortedError } from '../../core/src/internal';
-import type { Connection } from './connection';
-import { abortedBy } from './outcome';
+import type { Command } from './driver';
+import { abortedBy } from './errors';
 
-/** A savepoint. It is created on the server when its first statement runs. */
-export class Level {
-  /** How long others wait while its owner leaves the connection idle: the owner may be waiting for them. */
-  readonly patience: number;
-  /** In a sandbox, it stands for a whole transaction, or for a statement that is in none. */
-  readonly standsAlone: boolean;
-  name: string | undefined;
-  /** Others have stopped waiting, and run inside it. */
-  shared: boolean;
-  /** It holds work that is not its own, which a rollback would undo too. */
-  mixed = false;
-  released = false;
-  /** An enclosing savepoint was rolled back from under it. */
-  undone = false;
-  /** Why a sandbox rolled it back early. */
+let sequence = 0;
+
+/** Numbers events in the order that they happen. */
+export const nextSequence = (): number => ++sequence;
+
+/**
+ * scope: a Nested scope. transaction: a data layer's BEGIN. savepoint: its SAVEPOINT.
+ * unowned: either of these sent straight to a pool, so that nobody can tell which statements are its own.
+ */
+export type FrameKind = 'scope' | 'transaction' | 'savepoint' | 'unowned';
+
+/** Work that can be undone alone. It reaches the server with its first statement. */
+export class SavepointFrame {
+  readonly sequence = nextSequence();
+  readonly kind: FrameKind;
+  /** The nearest frame of the kind 'transaction', which may be this one. */
+  readonly transaction: SavepointFrame | undefined;
+  readonly #parent: SavepointFrame | undefined;
+  /** For a frame with no savepoint: aborts the transaction that it has joined. */
+  abortJoined: ((cause: unknown) => void) | undefined;
+  state: 'pending' | 'active' | 'released' | 'undone' = 'pending';
+  /** The error of one of its statements, after which its work cannot be kept. */
   failure: Error | undefined;
+  /** Others have stopped waiting for its idle owner. */
+  admitsOthers = false;
+  /** Statements and steps that have been issued in it, and have not finished. */
+  outstanding = 0;
+  onIdle: (() => void) | undefined;
+  /** Its scope is ending, so a cursor that is still open in it has been left behind. */
+  isClosing = false;
+  /** While it is on the stack. `rank` counts it and its ancestors there. */
+  place: { rank: number; owner: Owner } | undefined;
+  /** From when its first statement was sent. */
+  sent: { name: string | undefined; logStart: number; since: number } | undefined;
 
-  constructor(patience: number, standsAlone: boolean) {
-    this.standsAlone = standsAlone;
-    this.patience = patience;
-    this.shared = patience === 0;
+  constructor(kind: FrameKind, parent: SavepointFrame | undefined) {
+    this.kind = kind;
+    this.#parent = parent;
+    this.transaction = kind === 'transaction' ? this : parent?.transaction;
+  }
+
+  get parent(): SavepointFrame | undefined {
+    return this.#parent;
   }
 }
 
-/** Leaves out the savepoints that a sandbox has only put it inside of. */
-function ownLevels(owners: readonly Level[]): readonly Level[] {
-  return owners.slice(Math.max(owners.map((level) => level.standsAlone).lastIndexOf(true), 0));
+/** Whose a statement is: the innermost frame of its scopes, and that of its handle. Their ancestors count too. */
+export type Owner = readonly SavepointFrame[];
+
+export function includes(owner: Owner, frame: SavepointFrame): boolean {
+  return owner.some((tip) => {
+    let it: SavepointFrame | undefined = tip;
+    while (it && it.sequence > frame.sequence) it = it.parent;
+    return it === frame;
+  });
+}
+
+export function innermost(frames: readonly (SavepointFrame | undefined)[]): SavepointFrame | undefined {
+  return frames.reduce((a, b) => (!a || (b && b.sequence > a.sequence) ? b : a), undefined);
+}
+
+/** A statement that ran while there were savepoints. */
+export interface Work {
+  readonly owner: Owner;
+  readonly text: string | undefined;
+  /** It ran inside a savepoint that is not its own. */
+  readonly isGuest: boolean;
 }
 
 /** The savepoints of one connection. The server has a stack, while their owners may run side by side. */
 export class SavepointStack {
-  readonly #levels: Level[] = [];
+  readonly log: Work[] = [];
+  readonly #frames: SavepointFrame[] = [];
+  /** The outermost savepoint that has ended and is still on the server. Releasing it takes the later ones too. */
+  #ended: string | undefined;
   #created = 0;
 
-  get isEmpty(): boolean {
-    return this.#levels.length === 0;
+  get top(): SavepointFrame | undefined {
+    return this.#frames.at(-1);
   }
 
-  /** The savepoint that work belonging to `owners` has to wait for. */
-  blocker(owners: readonly Level[]): Level | undefined {
-    return this.#levels.find((level) => !level.shared && !level.released && !owners.includes(level));
+  get #sentCount(): number {
+    let count = this.#frames.length;
+    while (count > 0 && !this.#frames[count - 1]!.sent) count--;
+    return count;
   }
 
-  /** Readies the stack for a statement. Gives nothing when it is ready already. */
-  enter(connection: Connection, owners: readonly Level[], harmless: boolean): Promise<void> | undefined {
-    const top = this.#levels.at(-1);
-    const own = top && connection.failure && ownLevels(owners);
-    if (own && own[0]?.standsAlone && !own.includes(top)) {
-      // For real, the failure would be on another connection. Its savepoint is doomed, so it can go now.
-      top.failure = connection.failure;
-      return this.rollback(connection, top).then(() => this.enter(connection, owners, harmless));
+  /** The innermost frame that the server knows. */
+  get lastSent(): SavepointFrame | undefined {
+    return this.#frames[this.#sentCount - 1];
+  }
+
+  /** The frames that a statement of `owner` would be the first in, outermost first. */
+  pendingOf(owner: Owner): SavepointFrame[] {
+    const pending: SavepointFrame[] = [];
+    for (const tip of owner)
+      for (let it: SavepointFrame | undefined = tip; it?.state === 'pending'; it = it.parent)
+        pending.push(it);
+    return pending.sort((a, b) => a.sequence - b.sequence);
+  }
+
+  /** Counts, so that the usual case costs nothing however many savepoints there are. */
+  #isAllOwn(owner: Owner): boolean {
+    let own = 0;
+    for (const tip of owner) own += nearestPlaced(tip)?.place?.rank ?? 0;
+    return own === this.#frames.length;
+  }
+
+  /** The open savepoints that are not `owner`'s, outermost first. */
+  *blockers(owner: Owner): Generator<SavepointFrame, undefined> {
+    const own = new Set<SavepointFrame>();
+    for (const tip of owner) for (let it: SavepointFrame | undefined = tip; it; it = it.parent) own.add(it);
+    for (const frame of this.#frames)
+      if (frame.state === 'active' && frame.kind !== 'unowned' && !own.has(frame)) yield frame;
+  }
+
+  blocker(owner: Owner): SavepointFrame | undefined {
+    return this.#isAllOwn(owner) ? undefined : this.blockers(owner).next().value;
+  }
+
+  /** Throws if `owner` can take no more work. */
+  check(owner: Owner): void {
+    for (const tip of owner) {
+      const frame = nearestPlaced(tip);
+      if (frame?.state !== 'undone') continue;
+      throw frame.failure
+        ? abortedBy(frame.failure)
+        : new TransactionAbortedError('This work was undone when the savepoint around it was rolled back.');
     }
-    if (!harmless) for (const level of this.#levels) if (!owners.includes(level)) level.mixed = true;
-    return owners.some((level) => !level.name || level.undone) ? this.#create(connection, owners) : undefined;
   }
 
-  async #create(connection: Connection, owners: readonly Level[]): Promise<void> {
-    for (const level of owners) {
-      if (level.undone && ownLevels(owners).includes(level)) throw undoneError(level);
-      if (level.name || level.undone) continue;
-      const name = `transaction_scope_${++this.#created}`;
-      await connection.createSavepoint(name);
-      level.name = name;
-      this.#levels.push(level);
+  /** Puts the owner's frames on the stack, where they make others wait. Nothing has to be sent yet. */
+  activate(owner: Owner): void {
+    for (const frame of this.pendingOf(owner)) {
+      frame.place = { rank: (frame.parent?.place?.rank ?? 0) + 1, owner };
+      frame.state = 'active';
+      this.#frames.push(frame);
     }
   }
 
-  /** Throws if the savepoint's work cannot be kept. */
-  check(connection: Connection, level: Level): void {
-    if (level.undone) throw level.failure ?? undoneError(level);
-    if (connection.failure) throw connection.failure;
-  }
-
-  async release(connection: Connection, level: Level): Promise<void> {
-    level.released = true;
-    await this.#releaseTop(connection);
-  }
-
-  async rollback(connection: Connection, level: Level): Promise<void> {
-    const at = this.#levels.indexOf(level);
-    if (at < 0) return;
-    if (level.mixed) {
-      throw new TransactionAbortedError(
-        'The transaction was aborted: rolling back a savepoint would also have undone statements that are not its own. ' +
-          (level.standsAlone
-            ? 'rollbackEachTest() has one connection, so nothing else can write while a transaction that then rolls back is open.'
-            : 'Put the work that may fail in a Nested scope, and await it before going on.'),
-      );
+  /** Notes a statement, and gives the commands that must go ahead of it. */
+  enter(owner: Owner, text: string | undefined): Command[] {
+    const commands: Command[] = this.#ended ? [{ kind: 'release', name: this.#ended }] : [];
+    this.#ended = undefined;
+    if (!this.top && owner.length === 0) return commands;
+    this.activate(owner);
+    for (const frame of this.#frames.slice(this.#sentCount)) {
+      const name =
+        frame.abortJoined || frame.state !== 'active' ? undefined : `transaction_scope_${++this.#created}`;
+      frame.sent = { name, logStart: this.log.length, since: nextSequence() };
+      if (name) commands.push({ kind: 'savepoint', name });
     }
-    for (const gone of this.#levels.splice(at)) gone.undone = true;
-    await connection.rollbackSavepoint(level.name!);
-    await this.#releaseTop(connection);
+    this.log.push({ owner, text, isGuest: !this.#isAllOwn(owner) });
+    return commands;
   }
 
-  // RELEASE removes every later savepoint too, so one that is not on top has to wait.
-  async #releaseTop(connection: Connection): Promise<void> {
-    while (this.#levels.at(-1)?.released && !connection.failure) {
-      await connection.releaseSavepoint(this.#levels.pop()!.name!);
+  release(frames: readonly SavepointFrame[]): void {
+    for (const frame of frames) if (frame.state !== 'undone') frame.state = 'released';
+    this.#popReleased();
+  }
+
+  /** The statements that rolling `frame` back would undo, although they are not its own. */
+  foreignWork(frame: SavepointFrame): Work[] {
+    const since = this.log.slice(frame.sent!.logStart);
+    return frame.kind === 'unowned' ? since : since.filter((it) => it.isGuest && !includes(it.owner, frame));
+  }
+
+  /** Takes an active frame off, with all that came after it. */
+  rollBack(frame: SavepointFrame): void {
+    if (frame.sent) [this.#ended, this.log.length] = [frame.sent.name, frame.sent.logStart];
+    for (const it of this.#frames.splice(this.#frames.lastIndexOf(frame))) {
+      const isInside = it === frame || it.parent?.state === 'undone' || includes(it.place!.owner, frame);
+      it.place = it.sent = undefined;
+      // Another's, which has only read, is made again by its next statement.
+      if (it.state === 'active') it.state = isInside ? 'undone' : 'pending';
     }
+    this.#popReleased();
+  }
+
+  #popReleased(): void {
+    while (this.top?.state === 'released') {
+      const frame = this.#frames.pop()!;
+      this.#ended = frame.sent?.name ?? this.#ended;
+      frame.place = frame.sent = undefined;
+    }
+    if (!this.top) this.log.length = 0;
   }
 }
 
-function undoneError({ failure }: Level): Error {
-  return failure
-    ? abortedBy(failure)
-    : new TransactionAbortedError('This work was undone when the savepoint around it was rolled back.');
+function nearestPlaced(frame: SavepointFrame | undefined): SavepointFrame | undefined {
+  while (frame?.state === 'pending') frame = frame.parent;
+  return frame;
 }

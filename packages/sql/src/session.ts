@@ -1,203 +1,216 @@
 import {
   clearTimeout,
-  nextTick,
+  type IsolationLevel,
+  InvalidOperationError,
+  type Resource,
   type Savepoint,
+  setImmediate,
   setTimeout,
   stateOf,
   type Transaction,
   TransactionAbortedError,
+  TransactionInDoubtError,
 } from '../../core/src/internal';
-import type { Connection, Modes, Statement } from './connection';
-import type { Database, Share } from './database';
-import type { Lease } from './lease';
-import { abort } from './outcome';
-import { Level, SavepointStack } from './savepoint-stack';
-import type { StarvationGuard } from './starvation';
-import { StatementQueue } from './statement-queue';
+import type { ConnectionHandle } from './connection-handle';
+import type { DataSource } from './data-source';
+import type { Command, Connection, ConnectionObserver, Dialect, Modes, Query } from './driver';
+import { abort, abortedBy } from './errors';
+import { type Owner, SavepointFrame } from './savepoint-stack';
+import { Scheduler } from './scheduler';
+import type { Caller } from './statement-queue';
 
-/** A Nested scope's statements are known by their context, so its owner rarely waits for an outsider. */
-const NESTED_PATIENCE_MS = 3000;
-const INTERRUPT_LIMIT_MS = 3000;
-const NO_LEVELS: readonly Level[] = [];
+/** How long the server may stay silent after a timeout, or at the final rollback. */
+const SILENCE_LIMIT_MS = 3000;
+const NO_FRAMES: Owner = [];
 
-export type Connect<C extends Connection> = (transaction: Transaction) => Promise<C>;
+/** A transaction's part in a database. */
+export interface SessionResource<N> extends Resource {
+  readonly session: Session<N>;
+  readonly poolHandles: Map<DataSource<N>, ConnectionHandle<N>>;
+  /** The frames of the scopes that a statement issued in `transaction` is in. */
+  ownerAt(transaction: Transaction): Owner;
+}
 
-/** One transaction's use of one database. */
-export class Session<C extends Connection> implements Share<C> {
+/** One transaction's use of one database: its connection, from the first statement to the outcome. */
+export class Session<N> implements SessionResource<N>, ConnectionObserver {
   readonly session = this;
-  readonly autocommits = false;
   readonly transaction: Transaction;
-  anonymousLease: Lease<C> | undefined;
+  readonly dialect: Dialect;
+  readonly scheduler: Scheduler<N>;
+  readonly poolHandles = new Map<DataSource<N>, ConnectionHandle<N>>();
+  /** Where the connection comes from, once it has been asked for. */
+  origin: DataSource<N> | undefined;
+  /** Defined from the first statement until the transaction ends. */
+  connection: Connection<N> | undefined;
+  /** The connection has been left in a state that its next borrower must not find. */
+  dirty = false;
+  lost: Error | undefined;
   retryable = false;
-  readonly #isSandbox: boolean;
-  readonly #savepoints = new SavepointStack();
-  readonly #queue = new StatementQueue<C>(this.#savepoints);
-  #nested: WeakMap<Transaction, readonly Level[]> | undefined;
-  #source: { readonly connect: Connect<C>; readonly starvation: StarvationGuard };
-  #connection: C | undefined;
-  #connecting = false;
-  #ended: Error | undefined;
+  #state: 'new' | 'begun' | 'ending' | 'prepared' = 'new';
+  #owners: WeakMap<Transaction, Owner> | undefined;
+  #giveBack: ((native: N, discard: boolean) => void) | undefined;
+  #defaultIsolation: IsolationLevel | undefined;
   #interruption: NodeJS.Timeout | undefined;
 
-  constructor(database: Database<C>, transaction: Transaction, isSandbox = false) {
-    this.#isSandbox = isSandbox;
-    this.#source = database;
+  constructor(source: DataSource<N>, transaction: Transaction) {
     this.transaction = transaction;
+    this.dialect = source.driver.dialect;
+    this.scheduler = this.createScheduler();
+  }
+
+  protected createScheduler(): Scheduler<N> {
+    return new Scheduler(this);
   }
 
   get busy(): boolean {
-    return !this.#queue.isIdle;
+    return this.scheduler.isBusy;
   }
 
-  /** Defined from the first statement until the transaction ends. */
-  get connection(): C | undefined {
-    return this.#connection;
+  get progress(): number | undefined {
+    return this.scheduler.progress;
   }
 
-  levelsOf(transaction: Transaction): readonly Level[] {
-    return this.#nested?.get(transaction) ?? NO_LEVELS;
-  }
-
-  execute(statement: Statement<C>, owners: readonly Level[], internal = false): void {
-    if (this.#ended) return nextTick(() => statement.settle(this.#ended));
-    const harmless = this.#isSandbox && statement.seemsToOnlyRead?.() === true;
-    this.#queue.add({ statement, owners, internal, harmless });
-    this.connect(this.#source.connect);
-  }
-
-  /** Queues a step of our own. With `asWork`, it counts as a statement of `owners`. */
-  step(owners: readonly Level[], action: (connection: C) => unknown, asWork = false): Promise<void> {
-    return new Promise((resolve, reject) => {
-      const statement: Statement<C> = {
-        run: (connection, done) =>
-          void Promise.resolve(connection)
-            .then(action)
-            .then(() => done(), done),
-        settle: (error) => (error ? reject(error) : resolve()),
-      };
-      this.execute(statement, owners, !asWork);
-    });
-  }
-
-  /** Where several pools share a database, names the one to take the connection from, unless it is taken. */
-  preferSource(connect: Connect<C>, starvation: StarvationGuard): void {
-    if (!this.#connecting) this.#source = { connect, starvation };
-  }
-
-  takesFrom(connect: Connect<C>): boolean {
-    return this.#source.connect === connect;
-  }
-
-  /** Starts to take the connection, unless that has begun already. */
-  connect(connect: Connect<C>): boolean {
-    if (this.#connecting) return false;
-    this.#connecting = true;
-    const { starvation } = this.#source;
-    const giveBack = (connection: C): void => connection.release(false);
-    starvation.watch(stateOf(this.transaction).enclosing, connect(this.transaction), giveBack).then(
-      (connection) => {
-        if (this.#ended) return giveBack(connection);
-        starvation.hold(this.transaction);
-        this.#queue.start((this.#connection = connection));
-      },
+  /** Starts to take a connection from `source`, unless that has begun already. */
+  connect(source: DataSource<N>): void {
+    if (this.origin) return;
+    this.origin = source;
+    const release = (connection: Connection<N>): void =>
+      connection.detach((reusable) => source.checkIn(connection.native, !reusable));
+    source.starvation.watch(stateOf(this.transaction).enclosing, source.connect(this), release).then(
+      (connection) => (this.scheduler.ended ? release(connection) : this.#start(connection)),
       (error: Error) => {
-        this.#queue.failWaiting(error);
+        this.scheduler.queue.failWaiting(error);
         abort(this.transaction, error);
       },
     );
+  }
+
+  /** Uses a connection that the application holds. It is refused if the session has one already. */
+  adopt(source: DataSource<N>, native: N, giveBack: (native: N, discard: boolean) => void): boolean {
+    if (this.origin) return false;
+    this.origin = source;
+    this.#giveBack = giveBack;
+    this.#start(source.driver.attach(native, source.pool, this));
     return true;
   }
 
-  savepoint(nested: Transaction, around = this.levelsOf(nested.parent!)): Savepoint {
-    const level = new Level(NESTED_PATIENCE_MS, !nested.parent);
-    const owners = [...around, level];
-    (this.#nested ??= new WeakMap()).set(nested, owners);
+  get isAdopted(): boolean {
+    return this.#giveBack !== undefined;
+  }
+
+  #start(connection: Connection<N>): void {
+    this.connection = connection;
+    this.origin!.starvation.hold(this);
+    this.scheduler.queue.advance();
+  }
+
+  /** The BEGIN, for the first statement to carry. */
+  takeBegin(): Command | undefined {
+    if (this.#state !== 'new') return undefined;
+    this.#state = 'begun';
+    const { isolationLevel, readOnly } = this.transaction;
+    return { kind: 'begin', modes: { isolationLevel, readOnly } };
+  }
+
+  onError(error: Error): void {
+    if (this.dialect.errorAbortsTransaction && this.#state === 'begun') this.scheduler.fail(error);
+  }
+
+  onIdle(cause?: Error): void {
+    if (this.#state === 'begun') this.onLost(cause ?? new Error('a statement ended it on the server'));
+  }
+
+  onLost(error: Error): void {
+    if (this.lost) return;
+    this.lost = error;
+    this.connection?.destroy();
+    // Later, so that the running statement's caller is given the driver's own error first.
+    setImmediate(abort, this.transaction, error);
+  }
+
+  ownerAt(transaction: Transaction): Owner {
+    return this.#owners?.get(transaction) ?? NO_FRAMES;
+  }
+
+  savepoint(
+    nested: Transaction,
+    frame = new SavepointFrame('scope', this.ownerAt(nested.parent!)[0]),
+  ): Savepoint {
+    const { scheduler } = this;
+    const around = frame.parent ? [frame.parent] : NO_FRAMES;
+    (this.#owners ??= new WeakMap()).set(nested, [frame]);
     return {
-      flush: () => {
-        this.#queue.closeWhenStalled(level);
-        return this.#connecting ? this.step(owners, (it) => this.#check(it, owners, level)) : undefined;
-      },
-      release: async () => (level.name ? this.releaseLevel(owners, level) : undefined),
+      flush: () => scheduler.close(frame, around),
+      release: async () => scheduler.release([frame]),
       rollback: async (reason) => {
-        if (!(await this.#queue.drop(reason, level))) throw new Error('its statement could not be cancelled');
-        if (this.#connection) await this.rollbackLevel(owners, level);
+        if (!(await this.#drop(reason, frame))) throw new Error('its statement could not be cancelled');
+        const timedOut = (reason as { code?: string }).code === 'TRANSACTION_TIMEOUT';
+        if (this.connection)
+          await scheduler.undo([frame], around, undefined, timedOut ? SILENCE_LIMIT_MS : undefined);
       },
     };
   }
 
-  /** Throws if the savepoint's work cannot be kept. */
-  async #check(connection: C, owners: readonly Level[], level: Level): Promise<void> {
-    this.#savepoints.check(connection, level);
-    if (level.standsAlone && level === owners[0]) await connection.imitateCommit?.();
-  }
-
-  applyModes(owners: readonly Level[], modes: Modes): Promise<void> {
-    // A sandbox runs its transactions one at a time, which is as much isolation as any can ask for.
-    const asked = this.#isSandbox ? { readOnly: modes.readOnly } : modes;
-    return this.step(owners, (connection) => connection.applyModes(asked), true);
-  }
-
-  releaseLevel(owners: readonly Level[], level: Level): Promise<void> {
-    return this.step(owners, (connection) => this.#savepoints.release(connection, level));
-  }
-
-  /** Keeps the savepoint's work, or undoes it and rejects if one of its statements has doomed it. */
-  commitLevel(owners: readonly Level[], level: Level): Promise<void> {
-    return this.step(owners, async (connection) => {
-      try {
-        await this.#check(connection, owners, level);
-      } catch (cause) {
-        await this.#undo(connection, level);
-        throw new TransactionAbortedError(
-          'The work was rolled back, because one of its statements had failed.',
-          { cause },
+  /** Applies what a data layer's own BEGIN asked for, inside its frame. Rejects what cannot be honoured. */
+  async applyModes(caller: Caller<N>, owner: Owner, { isolationLevel, readOnly }: Modes): Promise<void> {
+    const { dialect, transaction } = this;
+    const check = (actual: IsolationLevel): void => {
+      if (dialect.satisfies(actual, isolationLevel!)) return;
+      throw new InvalidOperationError(
+        'OPTION_MISMATCH',
+        `The data layer asks for isolation level ${isolationLevel}, but the ambient transaction has ${actual}. Set isolationLevel on the outermost scope.`,
+      );
+    };
+    const known = transaction.isolationLevel ?? this.#defaultIsolation;
+    const mustAsk = isolationLevel && !known && !dialect.satisfies('ReadUncommitted', isolationLevel);
+    if (isolationLevel && known) check(known);
+    if (readOnly === false && transaction.readOnly) {
+      throw new InvalidOperationError(
+        'OPTION_MISMATCH',
+        'The statement asks for READ WRITE, but the ambient transaction is read-only.',
+      );
+    }
+    if (!mustAsk && !readOnly) return;
+    await this.scheduler.step(owner, caller, async (connection) => {
+      if (mustAsk)
+        check(
+          (this.#defaultIsolation ??=
+            connection.defaultIsolationLevel ?? (await dialect.readIsolationLevel!(connection.query))),
         );
-      }
-      await this.#savepoints.release(connection, level);
+      if (readOnly) await connection.control({ kind: 'setModes', modes: { readOnly } });
     });
   }
 
-  rollbackLevel(owners: readonly Level[], level: Level): Promise<void> {
-    return this.step(owners, (connection) => this.#undo(connection, level));
-  }
-
-  async #undo(connection: C, level: Level): Promise<void> {
-    try {
-      await this.#savepoints.rollback(connection, level);
-    } catch (error) {
-      abort(this.transaction, error);
-      throw error;
-    }
-  }
-
   flush(): Promise<void> | undefined {
-    if (this.#queue.isIdle) return void this.#checkFinished();
-    return this.#queue.drain().then(
-      () => this.#checkFinished(),
-      (error: Error) => {
-        throw this.#connection?.failure ?? error;
-      },
-    );
-  }
-
-  #checkFinished(): void {
-    if (this.#connection?.failure) throw this.#connection.failure;
-    if (!this.#savepoints.isEmpty)
-      throw new Error('a BEGIN or SAVEPOINT inside it was never committed or rolled back');
+    return this.scheduler.drain();
   }
 
   async hasWritten(): Promise<boolean> {
-    let written = false;
-    if (this.#connection)
-      await this.step(NO_LEVELS, async (connection) => (written = await connection.hasWritten()));
-    return written;
+    if (this.#state === 'new') return false;
+    const { hasWritten } = this.dialect;
+    return hasWritten
+      ? this.scheduler.step(NO_FRAMES, undefined, ({ query }) => hasWritten(query))
+      : this.scheduler.mayHaveWritten;
+  }
+
+  /** For two-phase commit: runs SQL of the library's own, with the settings of `source` if that is given. */
+  query(text: string, source?: DataSource<N>): ReturnType<Query> {
+    return this.scheduler.step(NO_FRAMES, source && { source, outstanding: 0 }, ({ query }) => query(text));
+  }
+
+  /** Hands the transaction to the server. From then on `commit` and `rollback` only give the connection back. */
+  async prepare(name: string): Promise<void> {
+    this.#state = 'ending';
+    await this.connection!.control({ kind: 'prepare', name });
+    this.#state = 'prepared';
   }
 
   async commit(): Promise<void> {
-    if (this.#interruption && !this.#connection)
+    if (this.#interruption && !this.connection)
       throw new Error('its connection was closed after a timeout or signal');
     try {
-      await this.#connection?.commit();
+      if (this.lost) throw abortedBy(this.lost);
+      if (this.#state === 'begun') await this.#commit(this.connection!);
     } catch (error) {
       this.retryable = this.endedInConflict(error);
       this.#release(!(error instanceof TransactionAbortedError));
@@ -206,41 +219,70 @@ export class Session<C extends Connection> implements Share<C> {
     this.#release(false);
   }
 
+  async #commit(connection: Connection<N>): Promise<void> {
+    this.#state = 'ending';
+    try {
+      await connection.control({ kind: 'commit' });
+    } catch (cause) {
+      if (cause instanceof TransactionAbortedError) throw cause;
+      // The server refused only if the error was its own and it lives on. One that is going down may have committed.
+      const refused =
+        this.dialect.classify(cause) !== 'unknown' &&
+        (await connection.query('SELECT 1').then(Boolean, () => false));
+      if (refused) throw abortedBy(cause);
+      throw new TransactionInDoubtError(
+        'The connection failed during COMMIT, so the transaction may or may not have committed. Check the data before doing the work again.',
+        { cause },
+      );
+    }
+  }
+
   interrupt(): void {
-    if (!this.#connection || this.#interruption) return;
-    this.#interruption = setTimeout(() => this.#release(true), INTERRUPT_LIMIT_MS);
-    this.#connection.cancel().catch(() => this.#release(true));
+    if (!this.connection || this.#interruption) return;
+    this.#interruption = setTimeout(() => this.#release(true), SILENCE_LIMIT_MS);
+    this.connection.cancel().catch(() => this.#release(true));
+  }
+
+  #drop(reason: Error, frame?: SavepointFrame): Promise<boolean> {
+    return this.scheduler.queue.drop(reason, frame, () => this.connection!.cancel());
   }
 
   async rollback(reason: Error): Promise<void> {
-    this.#ended = reason;
+    this.scheduler.ended = reason;
     this.retryable ||= this.endedInConflict(reason);
-    let broken = !(await this.#queue.drop(reason));
+    let broken = !(await this.#drop(reason)) || this.lost !== undefined;
+    const isOpen = this.#state === 'begun' || this.#state === 'ending';
+    this.#state = 'ending';
     // Closing the connection rolls back too, so neither a failure nor silence here is the caller's problem.
-    const giveUp = setTimeout(() => this.#release(true), INTERRUPT_LIMIT_MS);
-    if (!broken) await this.#connection?.rollback().catch(() => (broken = true));
+    const giveUp = setTimeout(() => this.#release(true), SILENCE_LIMIT_MS);
+    if (isOpen && !broken) await this.connection?.control({ kind: 'rollback' }).catch(() => (broken = true));
     clearTimeout(giveUp);
     this.#release(broken);
   }
 
   /** Looks through the wrappers that ORMs and our own errors put around the driver's. */
   endedInConflict(error: unknown): boolean {
-    const connection = this.#connection;
-    if (connection?.failure && connection.isConflict(connection.failure)) return true;
-    for (const seen = new Set<unknown>(); error && !seen.has(error);) {
-      seen.add(error);
-      if (connection?.isConflict(error)) return true;
+    const errors = new Set([this.scheduler.serverFailure, this.lost]);
+    while (error && !errors.has(error as Error)) {
+      errors.add(error as Error);
       const wrapper = error as { cause?: unknown; driverError?: unknown };
       error = wrapper.cause ?? wrapper.driverError;
     }
-    return false;
+    return [...errors].some((it) => it && this.dialect.classify(it) === 'conflict');
   }
 
   #release(broken: boolean): void {
     clearTimeout(this.#interruption);
-    const connection = this.#connection;
-    this.#connection = undefined;
-    this.#source.starvation.letGo(this.transaction);
-    connection?.release(broken);
+    const { connection, origin } = this;
+    if (!connection) return;
+    this.connection = undefined;
+    origin!.starvation.letGo(this);
+    broken ||= this.lost !== undefined;
+    if (broken) connection.destroy();
+    connection.detach((reusable) => {
+      const discard = broken || this.dirty || !reusable;
+      if (this.#giveBack) this.#giveBack(connection.native, discard);
+      else origin!.checkIn(connection.native, discard);
+    });
   }
 }

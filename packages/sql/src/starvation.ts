@@ -1,50 +1,56 @@
-import {
-  clearInterval,
-  type Context,
-  InvalidOperationError,
-  setInterval,
-  stateOf,
-  type Transaction,
-} from '../../core/src/internal';
-
-const CHECK_MS = 250;
+import { type Context, InvalidOperationError, stateOf, type Transaction } from '../../core/src/internal';
+import { stallClock } from './stalls';
 
 interface Waiter {
   readonly context: Context;
   readonly fail: (error: Error) => void;
 }
 
-/** Notices when every connection of a pool is held by a transaction that waits for another of them. */
+export interface Holder {
+  readonly transaction: Transaction;
+  /** Changes as it works, and is undefined while a statement runs. */
+  readonly progress: number | undefined;
+}
+
+/** Notices when every connection of a pool is held by an idle transaction that waits for another of them. */
 export class StarvationGuard {
-  /** Root transactions. Not a Set, whose discarded tables keep them alive through minor collections. */
-  readonly #holders: Transaction[] = [];
-  readonly #capacity: () => number;
+  /** Not a Set, whose discarded tables keep transactions alive through minor collections. */
+  readonly #holders: Holder[] = [];
+  readonly #pool: { readonly max: number };
   readonly #waiters = new Set<Waiter>();
-  #timer: NodeJS.Timeout | undefined;
-  #suspect: Waiter | undefined;
+  #stopClock: (() => void) | undefined;
+  #suspect: { waiter: Waiter; progress: number } | undefined;
 
-  constructor(capacity: () => number) {
-    this.#capacity = capacity;
+  constructor(pool: { readonly max: number }) {
+    this.#pool = pool;
   }
 
-  hold(transaction: Transaction): void {
-    this.#holders.push(transaction);
+  hold(holder: Holder): void {
+    this.#holders.push(holder);
   }
 
-  letGo(transaction: Transaction): void {
-    const at = this.#holders.indexOf(transaction);
+  letGo(holder: Holder): void {
+    const at = this.#holders.indexOf(holder);
     if (at >= 0) this.#holders.splice(at, 1);
   }
 
-  /** Waits for a connection that was asked for in `context`. One that comes after the error goes to `giveBack`. */
-  watch<T>(context: Context | undefined, request: Promise<T>, giveBack: (connection: T) => void): Promise<T> {
+  /** The holders whose transactions enclose `context`, and so may be waiting for it. */
+  holdersAround(context: Context | undefined): Holder[] {
+    const roots = new Set<Transaction>();
+    for (; context; context = context.enclosing)
+      if (context.transaction) roots.add(stateOf(context.transaction).root.transaction);
+    return this.#holders.filter((it) => roots.has(it.transaction));
+  }
+
+  /** Waits for a connection that was asked for in `context`. One that comes after the error goes to `release`. */
+  watch<T>(context: Context | undefined, request: Promise<T>, release: (connection: T) => void): Promise<T> {
     if (!context) return request;
     return new Promise((resolve, fail) => {
       const waiter = { context, fail };
       this.#waiters.add(waiter);
-      this.#timer ??= setInterval(() => this.#check(), CHECK_MS).unref();
+      this.#stopClock ??= stallClock.start(() => this.#check());
       request.then(
-        (connection) => (this.#remove(waiter) ? resolve(connection) : giveBack(connection)),
+        (connection) => (this.#remove(waiter) ? resolve(connection) : release(connection)),
         (error: Error) => this.#remove(waiter) && fail(error),
       );
     });
@@ -53,36 +59,32 @@ export class StarvationGuard {
   #remove(waiter: Waiter): boolean {
     const removed = this.#waiters.delete(waiter);
     if (this.#waiters.size === 0) {
-      clearInterval(this.#timer);
-      this.#timer = this.#suspect = undefined;
+      this.#stopClock?.();
+      this.#stopClock = this.#suspect = undefined;
     }
     return removed;
   }
 
   #check(): void {
-    const blocked = new Set<Transaction>();
-    let victim: Waiter | undefined;
-    for (const waiter of this.#waiters) {
-      for (let context: Context | undefined = waiter.context; context; context = context.enclosing) {
-        const root = context.transaction && stateOf(context.transaction).root.transaction;
-        if (!root || !this.#holders.includes(root)) continue;
-        blocked.add(root);
-        victim = waiter;
+    const blocked = new Set<Holder>();
+    let waiter: Waiter | undefined;
+    for (const it of this.#waiters) {
+      for (const holder of this.holdersAround(it.context)) {
+        if (holder.progress !== undefined) blocked.add(holder);
+        waiter = it;
       }
     }
-    const capacity = this.#capacity();
-    if (blocked.size < capacity) victim = undefined;
-    // Seen twice in a row, since a holder that does not await the request may be about to finish.
-    if (victim && victim === this.#suspect) {
-      this.#remove(victim);
-      victim.fail(
-        new InvalidOperationError(
-          'POOL_STARVED',
-          `Pool starvation: all ${capacity} connections are held by transactions that each wait for another, through RequiresNew or Suppress. ` +
-            'Give that work a pool of its own, move it to onCommit, or run fewer of these transactions at once than the pool has connections.',
-        ),
-      );
-    }
-    this.#suspect = victim;
+    const [last, progress] = [this.#suspect, [...blocked].reduce((sum, it) => sum + it.progress!, 0)];
+    this.#suspect = waiter && blocked.size >= this.#pool.max ? { waiter, progress } : undefined;
+    // Seen twice in a row, since a holder that does not await the request may be about to go on.
+    if (!last || this.#suspect?.waiter !== last.waiter || progress !== last.progress) return;
+    this.#remove(last.waiter);
+    last.waiter.fail(
+      new InvalidOperationError(
+        'POOL_STARVED',
+        `Pool starvation: all ${this.#pool.max} connections are held by transactions that each wait for another, through RequiresNew or Suppress. ` +
+          'Give that work a pool of its own, move it to onCommit, or run fewer of these transactions at once than the pool has connections.',
+      ),
+    );
   }
 }

@@ -1,186 +1,194 @@
-import {
-  clearInterval,
-  clearTimeout,
-  InvalidOperationError,
-  nextTick,
-  setInterval,
-  setTimeout,
-} from '../../core/src/internal';
-import type { Connection, Statement } from './connection';
-import type { Level, SavepointStack } from './savepoint-stack';
+import { AsyncResource } from 'node:async_hooks';
+import { clearTimeout, nextTick, setTimeout } from '../../core/src/internal';
+import type { DataSource } from './data-source';
+import type { Effects, Statement } from './driver';
+import { includes, type Owner, type SavepointFrame } from './savepoint-stack';
 
-const TICK_MS = 250;
-const STALL_LIMIT_MS = 1000;
 /** Most statements end by themselves sooner than a cancel request could connect. */
-const CANCEL_DELAY_MS = 20;
+const FIRST_CANCEL_MS = 20;
+const NEXT_CANCEL_MS = 250;
 const CANCEL_ATTEMPTS = 12;
 
-export interface Job<C extends Connection> {
-  readonly statement: Statement<C>;
-  /** The savepoints that it belongs to, outermost first. */
-  readonly owners: readonly Level[];
-  /** Our own steps neither create savepoints nor count as work inside one. */
-  readonly internal: boolean;
-  /** Nothing is lost if another's savepoint takes it along in a rollback. */
-  readonly harmless: boolean;
-  /** Given to the caller in place of the result. */
-  dropped?: Error;
+/** The logical connection that a statement came through. */
+export interface Caller<N> {
+  readonly source: DataSource<N>;
+  /** When it was taken from its pool, and given back. Statements sent straight to a pool have neither. */
+  readonly takenAt?: number | undefined;
+  readonly releasedAt?: number | undefined;
+  outstanding: number;
 }
 
-/** Runs one transaction's statements one at a time, in order, and never lets them wait for good. */
-export class StatementQueue<C extends Connection> {
-  readonly #savepoints: SavepointStack;
-  #connection: C | undefined;
-  #waiting: Job<C>[] = [];
-  #running: Job<C> | undefined;
-  #leftOpen: Job<C> | undefined;
+export interface Job<N> {
+  readonly statement: Statement<N>;
+  readonly owner: Owner;
+  readonly sequence: number;
+  /** Absent for a step of the session's own, which waits for no savepoint and is no work inside one. */
+  readonly caller: Caller<N> | undefined;
+  readonly effects?: Effects | undefined;
+  /** Nothing that its caller issued before it is unfinished. */
+  readonly isFirst?: boolean;
+  /** It may run inside savepoints that are not its own. */
+  isAdmitted?: boolean;
+  /** Given to the caller in place of the result. */
+  dropped?: Error;
+  /** The caller's async context, kept if it has to wait, for the sake of tracers. */
+  context?: AsyncResource;
+  next?: Job<N> | undefined;
+}
+
+export interface Dispatcher<N> {
+  /** If the job has to wait for a savepoint, the group that it waits in. A group is let go as one. */
+  groupOf(job: Job<N>): object | undefined;
+  /** Whether the job can be sent now, behind `last` if that is still running. */
+  canStart(job: Job<N>, last: Job<N> | undefined): boolean;
+  start(job: Job<N>, done: (error?: Error) => void): void;
+  /** Called for each job, whether it ran or not, before its caller is answered. */
+  finish(job: Job<N>, error: Error | undefined): void;
+  /** Called whenever the queue has done all that it can. */
+  rest(): void;
+}
+
+/** Gives one connection to one transaction's statements, in order, and sets aside those that must wait. */
+export class StatementQueue<N> {
+  readonly running: Job<N>[] = [];
+  /** Apart from the line, so that an owner's statements do not have to pass them each time. */
+  readonly parked = new Map<object, Job<N>[]>();
+  readonly #dispatcher: Dispatcher<N>;
+  #first: Job<N> | undefined;
+  #last: Job<N> | undefined;
+  #mayUnpark = false;
   #paused = 0;
-  #watchdog: NodeJS.Timeout | undefined;
   #onDone: (() => void)[] = [];
-  #draining = false;
-  #lateFailure: Error | undefined;
 
-  constructor(savepoints: SavepointStack) {
-    this.#savepoints = savepoints;
+  constructor(dispatcher: Dispatcher<N>) {
+    this.#dispatcher = dispatcher;
   }
 
-  get isIdle(): boolean {
-    return !this.#running && this.#waiting.length === 0;
+  get next(): Job<N> | undefined {
+    return this.#first;
   }
 
-  start(connection: C): void {
-    this.#connection = connection;
-    this.#next();
+  add(job: Job<N>): void {
+    if (this.#first) this.#last!.next = job;
+    else this.#first = job;
+    this.#last = job;
+    this.advance();
+    if (job.caller && this.running.at(-1) !== job)
+      job.context = new AsyncResource('TransactionScopeStatement');
   }
 
-  add(job: Job<C>): void {
-    this.#waiting.push(job);
-    this.#next();
+  addFirst(jobs: readonly Job<N>[]): void {
+    for (const job of [...jobs].reverse()) {
+      if (!(job.next = this.#first)) this.#last = job;
+      this.#first = job;
+    }
   }
 
-  /** Waits for every statement. Rejects if one fails, as its caller can no longer change the vote. */
-  async drain(): Promise<void> {
-    this.#draining = true;
-    this.#watch();
-    while (!this.isIdle) await this.#oneDone();
-    if (this.#lateFailure) throw this.#lateFailure;
+  /** Call when a savepoint has ended. */
+  unpark(): void {
+    this.#mayUnpark = true;
+    this.advance();
   }
 
-  /** Closes the cursor that a savepoint's owner has left open, once it stalls. */
-  closeWhenStalled(level: Level): void {
-    if (this.#running?.owners.includes(level)) this.#leftOpen = this.#running;
+  advance(): void {
+    while (this.#paused === 0) {
+      if (this.#mayUnpark && this.running.length === 0 && (!this.#first || this.#first.caller))
+        this.#unparkOne();
+      const job = this.#first;
+      if (!job || !this.#dispatcher.canStart(job, this.running.at(-1))) break;
+      this.#first = job.next;
+      job.next = undefined;
+      const group = this.#dispatcher.groupOf(job);
+      if (!group) this.#start(job);
+      else if (!this.parked.get(group)?.push(job)) this.parked.set(group, [job]);
+    }
+    this.#dispatcher.rest();
   }
 
-  /** Fails the statements of one savepoint, or all. Resolves to false if the running one would not stop. */
-  async drop(reason: Error, level?: Level): Promise<boolean> {
-    const matches = (job: Job<C>): boolean => !level || job.owners.includes(level);
-    this.failWaiting(reason, matches);
-    const job = this.#running;
-    if (!job || !matches(job) || (level && job.internal)) return true;
-    job.dropped = reason;
-    job.statement.close?.(reason);
+  #unparkOne(): void {
+    for (const [group, jobs] of this.parked) {
+      if (this.#dispatcher.groupOf(jobs[0]!)) continue;
+      this.parked.delete(group);
+      // A group that opens a savepoint keeps the others waiting, so there is no need to look at them.
+      this.#mayUnpark = group === jobs[0];
+      return this.addFirst(jobs);
+    }
+    this.#mayUnpark = false;
+  }
+
+  #start(job: Job<N>): void {
+    this.running.push(job);
+    const done = (error?: Error): void => {
+      this.running.splice(this.running.indexOf(job), 1);
+      this.#dispatcher.finish(job, error);
+      if (this.#onDone.length > 0) for (const notify of this.#onDone.splice(0)) notify();
+      this.advance();
+      job.statement.settle(job.dropped ?? error);
+    };
+    if (job.context) job.context.runInAsyncScope(this.#dispatcher.start, this.#dispatcher, job, done);
+    else this.#dispatcher.start(job, done);
+  }
+
+  /** Takes the jobs that match out of the line and out of their groups. */
+  take(matches: (job: Job<N>) => boolean): Job<N>[] {
+    const [taken, line]: [Job<N>[], Job<N>[]] = [[], []];
+    for (const [group, jobs] of this.parked) {
+      const left = jobs.filter((job) => !(matches(job) && taken.push(job)));
+      if (left.length > 0) this.parked.set(group, left);
+      else this.parked.delete(group);
+    }
+    for (let job = this.#first; job; job = job.next) (matches(job) ? taken : line).push(job);
+    this.#first = undefined;
+    this.addFirst(line);
+    return taken;
+  }
+
+  failWaiting(reason: Error, matches: (job: Job<N>) => boolean = () => true): void {
+    for (const job of this.take(matches)) {
+      this.#dispatcher.finish(job, reason);
+      // Later, so that a caller's callback cannot throw into the middle of a rollback.
+      nextTick(() => job.statement.settle(reason));
+    }
+    this.unpark();
+  }
+
+  /** Fails the statements of one frame, or all. Resolves to false if a running one would not stop. */
+  async drop(
+    reason: Error,
+    frame: SavepointFrame | undefined,
+    cancel: () => Promise<void>,
+  ): Promise<boolean> {
+    const matches = (job: Job<N>): boolean =>
+      !frame || (job.caller !== undefined && includes(job.owner, frame));
     this.#paused++;
     try {
-      for (let attempt = 0; ; attempt++) {
-        // The server ignores a cancel that overtakes its statement, so it is repeated.
-        if (this.#running === job) await this.#oneDone(attempt === 0 ? CANCEL_DELAY_MS : TICK_MS);
-        if (this.#running !== job) return true;
-        if (attempt === CANCEL_ATTEMPTS) return false;
-        await this.#connection!.cancel();
+      this.failWaiting(reason, matches);
+      for (const job of this.running.filter(matches)) {
+        job.dropped = reason;
+        job.statement.close?.(reason);
       }
+      for (let attempt = 0; this.running.some(matches); attempt++) {
+        if (await this.#oneDone(attempt === 0 ? FIRST_CANCEL_MS : NEXT_CANCEL_MS)) attempt--;
+        else if (attempt === CANCEL_ATTEMPTS) return false;
+        // The server ignores a cancel that overtakes its statement, so it is repeated.
+        else await cancel();
+      }
+      return true;
     } catch {
       return false;
     } finally {
       this.#paused--;
-      this.#next();
+      this.advance();
     }
   }
 
-  failWaiting(reason: Error, matches: (job: Job<C>) => boolean = () => true): void {
-    const failed = this.#waiting.filter(matches);
-    this.#waiting = this.#waiting.filter((job) => !matches(job));
-    if (this.#draining && failed.length > 0) this.#lateFailure ??= reason;
-    // Later, so that a caller's callback cannot throw into the middle of a rollback.
-    for (const job of failed) nextTick(() => job.statement.settle(reason));
-    this.#changed();
-  }
-
-  #oneDone(timeout?: number): Promise<void> {
+  #oneDone(timeout: number): Promise<boolean> {
     return new Promise((resolve) => {
-      const timer = timeout === undefined ? undefined : setTimeout(resolve, timeout);
+      const timer = setTimeout(resolve, timeout, false);
       this.#onDone.push(() => {
         clearTimeout(timer);
-        resolve();
+        resolve(true);
       });
     });
-  }
-
-  #changed(): void {
-    if (this.#watchdog) clearInterval(this.#watchdog);
-    this.#watchdog = undefined;
-    if (this.#onDone.length > 0) for (const notify of this.#onDone.splice(0)) notify();
-    this.#next();
-  }
-
-  #next(): void {
-    const connection = this.#connection;
-    if (connection && !this.#running && this.#paused === 0 && this.#waiting.length > 0) {
-      const at = this.#waiting.findIndex((job) => !this.#savepoints.blocker(job.owners));
-      if (at >= 0) this.#run(at === 0 ? this.#waiting.shift()! : this.#waiting.splice(at, 1)[0]!, connection);
-    }
-    this.#watch();
-  }
-
-  #run(job: Job<C>, connection: C): void {
-    this.#running = job;
-    const done = (error?: Error): void => {
-      this.#running = undefined;
-      if (this.#draining) this.#lateFailure ??= error;
-      this.#changed();
-      job.statement.settle(job.dropped ?? error);
-    };
-    const entering = job.internal ? undefined : this.#savepoints.enter(connection, job.owners, job.harmless);
-    if (entering) entering.then(() => (job.dropped ? done() : job.statement.run(connection, done)), done);
-    else job.statement.run(connection, done);
-  }
-
-  /** Breaks the two waits that may be circular: behind an open cursor, and behind another's savepoint. */
-  #watch(): void {
-    const mayBeStuck = this.#running
-      ? this.#running.statement.stall && (this.#draining || this.#waiting.length > 0)
-      : this.#connection && this.#waiting.length > 0;
-    if (this.#watchdog || !mayBeStuck) return;
-    let idleFor = 0;
-    let progress = this.#running?.statement.stall?.();
-    this.#watchdog = setInterval(() => {
-      const job = this.#running;
-      const now = job ? job.statement.stall?.() : 0;
-      idleFor = now !== undefined && (!job || now === progress) ? idleFor + TICK_MS : 0;
-      progress = now;
-      if (idleFor > 0 && job) this.#unstall(job, idleFor);
-      else if (idleFor > 0) this.#share(idleFor);
-    }, TICK_MS);
-  }
-
-  #unstall(job: Job<C>, idleFor: number): void {
-    if (this.#draining || job === this.#leftOpen) {
-      job.statement.close?.(
-        new InvalidOperationError('SCOPE_ENDED', 'The cursor or stream was still open when its scope ended.'),
-      );
-    } else if (idleFor >= STALL_LIMIT_MS) {
-      const message =
-        "The transaction's one connection is held by an open cursor or stream. Finish or close it first, or read in pages.";
-      this.failWaiting(new InvalidOperationError('CONNECTION_BUSY', message), (waiting) => !waiting.internal);
-    }
-  }
-
-  #share(idleFor: number): void {
-    for (const { owners } of this.#waiting) {
-      const blocker = this.#savepoints.blocker(owners);
-      if (blocker && idleFor >= blocker.patience) {
-        blocker.shared = true;
-        return this.#changed();
-      }
-    }
   }
 }

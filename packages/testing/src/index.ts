@@ -1,11 +1,9 @@
 import { firstCopyOf, InvalidOperationError } from '../../core/src/internal';
-import { activeSandbox, Sandbox } from '../../sql/src/internal';
+import { router } from '../../sql/src/internal';
 import { findHooks, runLastInJest, type TestContext, type TestHooks } from './runners';
+import { SandboxRouter } from './sandbox-router';
 
 export type { TestHooks };
-
-/** The test that the open sandbox belongs to, where the runner names it. */
-let owner: string | undefined;
 
 /**
  * Undoes whatever each test in this file, or in this `describe`, writes through enlisted pools. Call it before
@@ -23,15 +21,15 @@ export function rollbackEachTest(hooks: TestHooks = findHooks()): void {
     // eslint-disable-next-line prefer-rest-params
     const test = (arguments[0] ?? {}) as TestContext;
     // A subtest of node:test is part of its parent.
-    if (activeSandbox && owner && test.fullName?.startsWith(`${owner} > `)) return;
-    if (activeSandbox) {
+    if (router instanceof SandboxRouter && router.test && test.fullName?.startsWith(`${router.test} > `))
+      return;
+    if (router instanceof SandboxRouter) {
       throw new InvalidOperationError(
         'UNSUPPORTED',
         'rollbackEachTest() is already in force. Call it once for a test, and do not run such tests concurrently.',
       );
     }
-    const sandbox = Sandbox.open();
-    owner = test.fullName;
+    const sandbox = new SandboxRouter(test.fullName);
     // These two run after every afterEach hook.
     if (test.onTestFinished) test.onTestFinished(() => sandbox.close());
     else if (test.after) test.after(() => sandbox.close());

@@ -1,0 +1,75 @@
+// One named database, as set-up and recovery reach it: on a connection apart from the application's pool,
+// which may be full of work that waits for a prepared transaction.
+import { randomUUID } from 'node:crypto';
+import { InvalidOperationError } from '../../core/src/internal';
+import type { Query, SpareConnection, TwoPhaseSql } from '../../sql/src/internal';
+import { COLUMNS, FORMAT, IDENTITY_ROW, insertRow, isUuid, TABLE } from './format';
+
+const LOCK_WAIT_MS = 500;
+
+export interface Participant {
+  readonly name: string;
+  readonly sql: TwoPhaseSql;
+  connect(): Promise<SpareConnection>;
+}
+
+export const tableOf = ({ sql }: Participant): string => `${sql.schema}.${TABLE}`;
+
+export async function readIdentity(participant: Participant, query: Query): Promise<string> {
+  const table = tableOf(participant);
+  const [[format, detail] = []] = await query(
+    `SELECT format, detail FROM ${table} WHERE id = '${IDENTITY_ROW}'`,
+  );
+  if (Number(format) === FORMAT && isUuid(detail!)) return detail!;
+  throw new InvalidOperationError(
+    'UNSUPPORTED',
+    `${table} in "${participant.name}" has no "${IDENTITY_ROW}" row of format ${FORMAT}.`,
+  );
+}
+
+/** Checks the server, creates what is missing, and gives the database's identity. */
+export async function setUp(participant: Participant): Promise<string> {
+  const [{ name, sql }, table] = [participant, tableOf(participant)];
+  const { query, close } = await participant.connect();
+  try {
+    const remedy = await sql.prepared?.check(query);
+    if (remedy)
+      throw new InvalidOperationError(
+        'UNSUPPORTED',
+        `The server of "${name}" has two-phase commit turned off. ${remedy}`,
+      );
+    // Either step fails if it was done already, perhaps by another process just now. The last read is the judge.
+    const failures: unknown[] = [];
+    return await readIdentity(participant, query)
+      .catch(async () => {
+        for (const step of [`CREATE TABLE ${table} ${COLUMNS}`, insertRow(table, IDENTITY_ROW, randomUUID())])
+          await query(step).catch((error: unknown) => failures.push(error));
+        return readIdentity(participant, query);
+      })
+      .catch((cause: Error) => {
+        const message = `The decision table of "${name}" cannot be used: ${cause.message}. To make it by hand: CREATE TABLE ${table} ${COLUMNS}`;
+        throw new InvalidOperationError('UNSUPPORTED', message, { cause: failures[0] ?? cause });
+      });
+  } finally {
+    await close();
+  }
+}
+
+/**
+ * Whether the decider committed. Its row was inserted before anything was prepared, so inserting it again
+ * waits while the decider's transaction lives (and throws), and succeeds only once that can never commit.
+ */
+export async function hasCommitted(
+  decider: Participant,
+  query: Query,
+  transaction: string,
+): Promise<boolean> {
+  try {
+    await query(decider.sql.tryInsert(insertRow(tableOf(decider), transaction, ''), LOCK_WAIT_MS));
+    return false;
+  } catch (error) {
+    const meaning = decider.sql.explain(error);
+    if (meaning === 'duplicate') return true;
+    throw meaning === 'locked' ? new Error('its coordinator is still connected to the decider') : error;
+  }
+}

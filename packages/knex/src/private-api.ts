@@ -1,0 +1,105 @@
+// Every use of the private parts of Knex is in this file.
+import { currentContext, intercept, InvalidOperationError, type Method } from '../../core/src/internal';
+import { enlistPool } from '../../drivers/src/internal';
+import { type EnlistOptions, handleOf, ManagedPool, type ProxyingDriver } from '../../sql/src/internal';
+
+interface Tarn {
+  max: number;
+  acquire(): { promise: Promise<object> };
+  release(connection: object): boolean;
+  destroy: Method;
+}
+
+export interface KnexClient {
+  driverName: string;
+  driver?: object;
+  config: { pool?: { afterCreate?: unknown }; connectionPool?: object };
+  connectionSettings: { stream?: unknown };
+  pool: Tarn | undefined;
+  acquireRawConnection: Method;
+  cancelQuery: Method;
+}
+
+/** Knex sets this on a connection that must not be used again. */
+const DISPOSED = '__knex__disposed';
+const TIMED_OUT = 'a Knex query timed out, and may have run all the same';
+
+const sources = new WeakMap<Tarn, ManagedPool<object>>();
+const patched = new WeakSet<object>();
+
+/** The pool is patched rather than the client, which `withUserParams` copies without its methods. */
+function enlistTarn(knex: KnexClient, tarn: Tarn, driver: ProxyingDriver<object>): ManagedPool<object> {
+  if (sources.has(tarn)) return sources.get(tarn)!;
+  const acquire = tarn.acquire.bind(tarn);
+  const release = tarn.release.bind(tarn);
+  const source: ManagedPool<object> = new ManagedPool(driver, {
+    name: 'Knex',
+    library: knex.driver,
+    max: tarn.max,
+    get connector() {
+      return knex.connectionSettings.stream;
+    },
+    hooks: {
+      onCreate: Boolean(knex.config.pool?.afterCreate ?? knex.config.connectionPool),
+      onAcquire: false,
+    },
+    acquire: (done) =>
+      void source.observe('out', () => acquire().promise).then((it) => done(null, it), done as Method),
+    release(connection, discard) {
+      if (discard) {
+        Reflect.set(connection, DISPOSED, 'closed by transaction-scope, as its state is unknown');
+        driver.destroy(connection);
+      }
+      source.whenFree(connection, () => release(connection));
+    },
+  });
+  sources.set(tarn, source);
+
+  intercept(tarn, 'acquire', () => ({ promise: source.acquire(currentContext()).then(watchTimeout) }));
+  intercept(tarn, 'release', (_, __, [connection]) => (source.release(connection as object), true));
+  intercept(tarn, 'destroy', (_, destroy) => source.close(destroy));
+  return source;
+}
+
+function watchTimeout(connection: object): object {
+  const set = (): void => void handleOf(connection)!.abort(TIMED_OUT);
+  return handleOf(connection)
+    ? Object.defineProperty(connection, DISPOSED, { set, configurable: true })
+    : connection;
+}
+
+function patchDialect(dialect: KnexClient): void {
+  if (patched.has(dialect)) return;
+  if (typeof dialect.acquireRawConnection !== 'function' || typeof dialect.cancelQuery !== 'function')
+    throw new InvalidOperationError('UNSUPPORTED', 'transaction-scope needs Knex 3.');
+  patched.add(dialect);
+  intercept(
+    dialect,
+    'acquireRawConnection',
+    (knex, open) => sources.get(knex.pool!)?.observe('new', open) ?? open(),
+  );
+  // Knex would cancel whatever runs on the transaction's connection, which need not be this query.
+  intercept(dialect, 'cancelQuery', (_, cancel, [connection]) =>
+    handleOf(connection as object)?.abort(TIMED_OUT) ? Promise.resolve() : cancel(connection),
+  );
+}
+
+export function enlistClient(knex: KnexClient, driver: ProxyingDriver<object>, options: EnlistOptions): void {
+  patchDialect(Object.getPrototypeOf(knex) as KnexClient);
+  const adopt = (tarn: Tarn | undefined): Tarn | undefined => {
+    const external = knex.config.connectionPool;
+    if (tarn)
+      (external && external !== tarn ? enlistPool(external) : enlistTarn(knex, tarn, driver)).configure(
+        options,
+      );
+    return tarn;
+  };
+  // `knex.initialize()` makes a new pool.
+  let pool = adopt(knex.pool);
+  Object.defineProperty(knex, 'pool', {
+    configurable: true,
+    enumerable: true,
+    get: () => pool,
+    set: (next: Tarn | undefined) => void (pool = adopt(next)),
+  });
+}

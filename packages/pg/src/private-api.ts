@@ -1,0 +1,271 @@
+// Every use of the private parts of pg, pg-pool and pg-cursor is in this file.
+import { EventEmitter } from 'node:events';
+import type { Socket } from 'node:net';
+import {
+  clearTimeout,
+  intercept,
+  InvalidOperationError,
+  type Method,
+  setTimeout,
+} from '../../core/src/internal';
+
+interface Wire extends EventEmitter {
+  stream: Socket;
+  connect(port: number | string, host?: string): void;
+  requestSsl(): void;
+  sync(): void;
+  query(text: string): void;
+  cancel(processID: unknown, secretKey: unknown): void;
+}
+
+export interface Client extends EventEmitter {
+  query: Method;
+  connect: Method;
+  end: Method;
+  release(error?: unknown): void;
+  setTypeParser: Method;
+  host: string;
+  port: number;
+  user: string | undefined;
+  database: string | undefined;
+  ssl: unknown;
+  sslNegotiation?: string;
+  processID: unknown;
+  secretKey: unknown;
+  connectionParameters: { options?: string };
+  binary: unknown;
+  connection: Wire;
+  pipeline?: boolean;
+  getTransactionStatus?(): string | null;
+  readyForQuery?: boolean;
+  _activeQuery: unknown;
+  _queryQueue: unknown[];
+  _sentQueryQueue?: unknown[];
+  _connecting: boolean;
+  _connected: boolean;
+  _queryable: boolean;
+  _ending: boolean;
+  _types: unknown;
+}
+
+export interface Pool extends EventEmitter {
+  query: Method;
+  connect: Method;
+  end: Method;
+  ending: boolean;
+  options: { max: number; password?: unknown; stream?: unknown; onConnect?: unknown; verify?: unknown };
+  Client: { new (options: object): Client; prototype: object };
+  newClient: Method;
+  _release: Method;
+  _clients: Client[];
+  _idle: { client: Client }[];
+}
+
+export interface Library {
+  Pool: { prototype: Pool };
+  Client: { prototype: Client };
+}
+
+/** A `pg.Query`, a cursor, a query stream or a COPY stream. */
+export interface Submittable {
+  submit: Method;
+  handleError(error: Error): void;
+  callback?: unknown;
+  text?: unknown;
+  values?: unknown;
+  cursor?: Cursor;
+}
+
+export interface Cursor extends Submittable {
+  state: string;
+  connection: unknown;
+  close: Method;
+}
+
+function checkMethods(target: object, what: string, names: string[]): void {
+  const missing = names.filter((name) => typeof Reflect.get(target, name) !== 'function');
+  if (missing.length === 0) return;
+  throw new InvalidOperationError(
+    'UNSUPPORTED',
+    `This ${what} has no ${missing.join(', ')}. transaction-scope needs the JavaScript client of pg 8; pg-native is not supported.`,
+  );
+}
+
+export function checkClientClass(prototype: object): void {
+  checkMethods(prototype, 'pg client', [
+    'query',
+    '_handleReadyForQuery',
+    '_handleParseComplete',
+    '_pulseQueryQueue',
+  ]);
+}
+
+export function checkPool(pool: Pool): void {
+  checkMethods(pool, 'pg pool', ['newClient', '_release']);
+  checkClientClass(pool.Client.prototype);
+}
+
+export function isSupported(pool: Pool): boolean {
+  try {
+    checkPool(pool);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** `pg.Pool` only binds a client class to the pool of pg-pool, which applications use directly too. */
+export function basePoolClass(prototype: Pool): Pool {
+  while (!Object.hasOwn(prototype, 'newClient')) prototype = Object.getPrototypeOf(prototype) as Pool;
+  return prototype;
+}
+
+export function interceptPool(
+  pool: Pool,
+  hooks: {
+    opening(open: () => Client): void;
+    releasing(client: Client, release: () => unknown): unknown;
+  },
+): void {
+  intercept(pool, 'newClient', (_, original, args) =>
+    hooks.opening(() => {
+      original(...args);
+      return pool._clients.at(-1)!;
+    }),
+  );
+  intercept(pool, '_release', (_, original, args) =>
+    hooks.releasing(args[0] as Client, () => original(...args)),
+  );
+}
+
+export function clientsOf(pool: Pool): { client: Client; checkedOut: boolean }[] {
+  return pool._clients.map((client) => ({
+    client,
+    checkedOut: !pool._idle.some((idle) => idle.client === client),
+  }));
+}
+
+export const hasConnected = (client: Client): boolean =>
+  client._connecting || client._connected || client._ending;
+export const isUsable = (client: Client): boolean => client._queryable && !client._ending;
+const hasQueries = (client: Client): boolean =>
+  Boolean(client._activeQuery || client._queryQueue.length || client._sentQueryQueue?.length);
+export const isReady = (client: Client): boolean => client.readyForQuery === true && !hasQueries(client);
+/** In the callback of its own `connect`, a client has no status yet. */
+export const isIdle = (client: Client): boolean =>
+  client._connected &&
+  client.readyForQuery !== false &&
+  !hasQueries(client) &&
+  (client.getTransactionStatus?.() ?? 'I') === 'I';
+export const socketOf = (client: Client): Socket => client.connection.stream;
+
+/** Clients with equal keys reach the same database with the same rights and settings. */
+export function connectionKey(client: Client): string {
+  return JSON.stringify({ ...client.connectionParameters, ssl: undefined });
+}
+
+/** Clients with equal addresses log in to the same database as the same user. */
+export const addressOf = ({ host, port, user, database }: Client): string =>
+  JSON.stringify([host, port, user, database]);
+
+/** A client as the pool would make it, never to be connected. A socket factory may connect by itself. */
+export const templateOf = (pool: Pool): Client => new pool.Client({ ...pool.options, stream: undefined });
+
+export const startupOptionsOf = (client: Client): string => client.connectionParameters.options ?? '';
+
+/** Text results, as arrays, whatever parsers the application has set. */
+export const ownQuery = (text: string, values?: unknown[]): object => ({
+  text,
+  values,
+  rowMode: 'array',
+  types: { getTypeParser: () => String },
+});
+
+/** Runs `send` with the type parsers, result format and query timeout of another client. */
+export function withOptionsOf(source: Client, client: Client, send: () => void): void {
+  const copy = ({ _types, binary, connectionParameters }: Client): object => ({
+    _types,
+    binary,
+    connectionParameters,
+  });
+  const own = copy(client);
+  Object.assign(client, copy(source));
+  try {
+    send();
+  } finally {
+    Object.assign(client, own);
+  }
+}
+
+export interface WireHooks {
+  /** Gives true to keep the server's message from pg. */
+  receive(event: string | symbol, message: unknown): boolean;
+  /** pg has written a message that the server answers with ReadyForQuery. */
+  send(kind: 'sync' | 'query'): void;
+}
+
+export function interceptWire({ connection: wire }: Client, hooks: WireHooks): void {
+  const { emit, sync, query } = wire;
+  wire.emit = (event: string | symbol, ...args: unknown[]): boolean =>
+    hooks.receive(event, args[0]) || emit.call(wire, event, ...args);
+  wire.sync = () => (hooks.send('sync'), sync.call(wire));
+  wire.query = (text) => (hooks.send('query'), query.call(wire, text));
+}
+
+export const sendSync = (client: Client): void => client.connection.sync();
+
+/** Sends a CancelRequest on a socket of its own. The server closes that once it has passed the request on. */
+export function sendCancel(client: Client, stream: unknown, timeout: number): Promise<void> {
+  const { ssl, sslNegotiation, host, port } = client;
+  const Wire = client.connection.constructor as new (config: object) => Wire;
+  const wire = new Wire({ ssl, sslNegotiation, stream: typeof stream === 'function' ? stream : undefined });
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(() => wire.stream.destroy(new Error('The cancel request timed out.')), timeout);
+    const request = (): void => wire.cancel(client.processID, client.secretKey);
+    wire.on('connect', () => (!ssl ? request() : sslNegotiation !== 'direct' && wire.requestSsl()));
+    wire.on('sslconnect', request).on('error', reject);
+    wire.on('end', () => {
+      clearTimeout(timer);
+      resolve();
+    });
+    if (host.startsWith('/')) wire.connect(`${host}/.s.PGSQL.${port}`);
+    else wire.connect(port, host);
+  });
+}
+
+export function cursorOf(submittable: Submittable): Cursor | undefined {
+  const cursor = submittable.cursor ?? submittable;
+  return '_portal' in cursor ? (cursor as unknown as Cursor) : undefined;
+}
+
+export const isPlainQuery = (submittable: Submittable): boolean => 'requiresPreparation' in submittable;
+export const cursorAwaitsReader = (cursor: Cursor): boolean => cursor.state === 'idle';
+
+/** Ends a running cursor so that later reads fail: closed in the usual way, it would seem to have no more rows. */
+export function failCursor(submittable: Submittable, cursor: Cursor, reason: Error): void {
+  if (cursor.state === 'done' || cursor.state === 'error') return;
+  cursor.handleError(reason);
+  for (const message of [
+    'RowDescription',
+    'DataRow',
+    'PortalSuspended',
+    'CommandComplete',
+    'ReadyForQuery',
+    'EmptyQuery',
+    'Error',
+  ]) {
+    Reflect.set(submittable, `handle${message}`, () => {});
+  }
+}
+
+/** Keeps a late `close()` off a connection that has moved on. */
+export function detachCursor(cursor: Cursor): void {
+  cursor.connection = null;
+}
+
+/** An object that passes for an instance of the client class, with no connection behind it. */
+export function createBlankClient(prototype: object): Client {
+  const client = Object.create(prototype) as Client;
+  (EventEmitter as unknown as Method).call(client);
+  return client;
+}

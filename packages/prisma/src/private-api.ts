@@ -1,0 +1,78 @@
+// Every use of the private parts of Prisma is in this file.
+import {
+  type Context,
+  currentContext,
+  intercept,
+  InvalidOperationError,
+  type Method,
+} from '../../core/src/internal';
+import { enlistPool } from '../../drivers/src/internal';
+import { type EnlistOptions, outside, router } from '../../sql/src/internal';
+
+interface Loader {
+  options: unknown;
+  request: Method;
+}
+
+interface Adapter {
+  adapterName: string;
+  externalPool: object | null;
+  connect: Method;
+}
+
+export interface Prisma {
+  $connect(): Promise<void>;
+  _requestHandler?: { dataloader?: Loader };
+  _engineConfig?: { adapter?: Adapter };
+}
+
+const enlisted = new WeakSet<Loader>();
+
+export function enlistPrisma(prisma: Prisma, options: EnlistOptions): void {
+  const loader = prisma._requestHandler?.dataloader;
+  const adapter = prisma._engineConfig?.adapter;
+  if (
+    !loader?.options ||
+    typeof loader.request !== 'function' ||
+    adapter?.adapterName !== '@prisma/adapter-pg'
+  )
+    throw new InvalidOperationError(
+      'UNSUPPORTED',
+      'transaction-scope needs Prisma 7 with @prisma/adapter-pg.',
+    );
+  if (enlisted.has(loader)) return;
+  enlisted.add(loader);
+
+  let hasPool = false;
+  const adopt = (pool: object): void => {
+    enlistPool(pool).configure(options);
+    hasPool = true;
+  };
+  if (adapter.externalPool) adopt(adapter.externalPool);
+  intercept(adapter, 'connect', async (_, connect) => {
+    const connected = (await connect()) as { underlyingDriver(): object };
+    adopt(connected.underlyingDriver());
+    return connected;
+  });
+  // Shared, so that the requests of a batch transaction all go on in one tick.
+  let finding: Promise<void> | undefined;
+  async function findPool(): Promise<void> {
+    await outside(() => prisma.$connect()).finally(() => (finding = undefined));
+    if (hasPool) return;
+    throw new InvalidOperationError(
+      'UNSUPPORTED',
+      'This PrismaClient connected before it was enlisted, so it cannot take part. Enlist it as soon as it is made.',
+    );
+  }
+
+  // Prisma sends the findUnique calls and batch transactions of one tick together, in the context of the first.
+  // With a loader for each scope, they are sent in their own.
+  const loaders = new WeakMap<Context, Loader>();
+  const Loader = loader.constructor as new (options: unknown) => Loader;
+  intercept(loader, 'request', (_, request, args) => {
+    const context = currentContext();
+    if (context && !loaders.has(context)) loaders.set(context, new Loader(loader.options));
+    const send = (): unknown => (context ? loaders.get(context)!.request(...args) : request(...args));
+    return hasPool || !router.isEnlisting(context) ? send() : (finding ??= findPool()).then(send);
+  });
+}

@@ -1,0 +1,163 @@
+import {
+  type Coordinator,
+  type ResourceManager,
+  stateOf,
+  type Transaction,
+  watchForOldScopes,
+} from '../../core/src/internal';
+import type { ConnectionHandle } from './connection-handle';
+import type { Connection, ConnectionObserver, Driver, Pool } from './driver';
+import type { EnlistOptions } from './options';
+import type { SettingsReader } from './pool-settings';
+import { outside, router } from './router';
+import type { SessionResource } from './session';
+import { StarvationGuard } from './starvation';
+
+/** What holds for all the pools of one driver. */
+interface Defaults extends EnlistOptions {
+  /** Until some pool asks to share, none pays for finding out whether it could. */
+  anyShares?: boolean | undefined;
+}
+
+const defaults = new WeakMap<object, Defaults>();
+/** For each transaction, the data sources that it has used, and the one whose session each is in. */
+const hosts = new WeakMap<Transaction, Map<object, object>>();
+/** The members of two-phase commits. */
+const coordinated = new Map<object, Coordinator>();
+
+function defaultsOf(driver: object): Defaults {
+  if (!defaults.has(driver)) defaults.set(driver, {});
+  return defaults.get(driver)!;
+}
+
+function configure(driver: object, target: EnlistOptions, { share, savepoints }: EnlistOptions): void {
+  target.share = share ?? target.share;
+  target.savepoints = savepoints ?? target.savepoints;
+  defaultsOf(driver).anyShares ||= share;
+}
+
+/** For every pool of the driver that has not chosen for itself. */
+export const configureDriver = (driver: object, options: EnlistOptions): void =>
+  configure(driver, defaultsOf(driver), options);
+
+/** A pool as transactions see it. Each takes at most one of its connections. */
+export class DataSource<N> implements ResourceManager<SessionResource<N>> {
+  readonly driver: Driver<N>;
+  readonly pool: Pool<N>;
+  readonly starvation: StarvationGuard;
+  /** Present where pools with different settings can share. */
+  readonly settings: SettingsReader<N> | undefined;
+  readonly #options: EnlistOptions = {};
+  readonly #defaults: Defaults;
+
+  constructor(driver: Driver<N>, pool: Pool<N>) {
+    watchForOldScopes();
+    this.driver = driver;
+    this.pool = pool;
+    this.starvation = new StarvationGuard(pool);
+    this.#defaults = defaultsOf(driver);
+  }
+
+  get name(): string {
+    return this.pool.name;
+  }
+
+  get coordinator(): Coordinator | undefined {
+    return coordinated.get(this);
+  }
+
+  set coordinator(coordinator: Coordinator | undefined) {
+    if (coordinator) coordinated.set(this, coordinator);
+    else coordinated.delete(this);
+  }
+
+  get usesSavepoints(): boolean {
+    return this.#options.savepoints ?? this.#defaults.savepoints ?? true;
+  }
+
+  configure(options: EnlistOptions): void {
+    configure(this.driver, this.#options, options);
+  }
+
+  open(transaction: Transaction): SessionResource<N> {
+    return router.open(this, transaction);
+  }
+
+  /** The handle for statements that are sent straight to the pool. */
+  poolHandle(transaction: Transaction): ConnectionHandle<N> {
+    const { poolHandles } = transaction.enlist(this.hostIn(transaction));
+    if (!poolHandles.has(this))
+      poolHandles.set(
+        this,
+        router.createHandle(this, stateOf(transaction).root.transaction, { anonymous: true }),
+      );
+    return poolHandles.get(this)!;
+  }
+
+  /** Takes a connection for a session. */
+  connect(observer: ConnectionObserver): Promise<Connection<N>> {
+    const attach = (native: N): Connection<N> => this.driver.attach(native, this.pool, observer);
+    // Its settings are read before it holds any transaction, so that reading them never waits for one.
+    return this.needsBaseline
+      ? this.settings!.load().then(() => this.checkOut(attach))
+      : this.checkOut(attach);
+  }
+
+  checkOut<T>(use: (native: N) => T): Promise<T> {
+    return new Promise((resolve, reject) =>
+      outside(() => this.pool.acquire((error, native) => (error ? reject(error) : resolve(use(native))))),
+    );
+  }
+
+  checkIn(native: N, discard: boolean): void {
+    outside(() => this.pool.release(native, discard));
+  }
+
+  /** Calls `close`, which closes the pool. */
+  close<T>(close: () => T): T {
+    router.poolClosing(this);
+    return outside(close);
+  }
+
+  protected get needsBaseline(): boolean {
+    return this.settings !== undefined && !this.settings.loaded && this.#mayShare;
+  }
+
+  get #share(): boolean | undefined {
+    return this.#options.share ?? this.#defaults.share ?? router.share;
+  }
+
+  get #mayShare(): boolean {
+    return Boolean(this.#defaults.anyShares || router.share) && this.#share !== false;
+  }
+
+  get #address(): string | undefined {
+    return this.pool.address ?? this.settings?.loaded?.address;
+  }
+
+  #canJoin(other: DataSource<N>): boolean {
+    return (
+      other.driver === this.driver &&
+      other.#share !== false &&
+      Boolean(this.#share ?? other.#share) &&
+      this.pool.connector === other.pool.connector &&
+      this.#address !== undefined &&
+      this.#address === other.#address
+    );
+  }
+
+  /** The data source that the transaction knows this one by: itself, or one that it shares a connection with. */
+  hostIn(transaction: Transaction): DataSource<N> {
+    if (!this.#mayShare) return this;
+    const holder = router.holderOf(transaction);
+    if (!hosts.has(holder)) hosts.set(holder, new Map());
+    const known = hosts.get(holder) as Map<DataSource<N>, DataSource<N>>;
+    if (!known.has(this)) {
+      // A two-phase commit knows its members, so a member stands for whoever shares with it.
+      const candidates = [...known.keys(), ...coordinated.keys()] as DataSource<N>[];
+      const partner = candidates.find((it) => this.#canJoin(it));
+      known.set(this, partner ? (known.get(partner) ?? partner) : this);
+    }
+    return known.get(this)!;
+  }
+}

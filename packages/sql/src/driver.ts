@@ -1,0 +1,165 @@
+// What varies: a server's SQL (`Dialect`), a client library (`Driver`) and a pool (`Pool`).
+// `N` is the library's own connection object.
+import type { IsolationLevel } from '../../core/src/internal';
+
+export interface Modes {
+  readonly isolationLevel?: IsolationLevel | undefined;
+  readonly readOnly?: boolean | undefined;
+}
+
+/** Transaction control: what a data layer asks for, or what the session sends. */
+export type Command =
+  | { kind: 'begin'; modes: Modes; /** Whether the server counts a second BEGIN. */ nests?: boolean }
+  | { kind: 'setModes'; modes: Modes }
+  | { kind: 'commit' | 'rollback' }
+  | { kind: 'savepoint' | 'release' | 'rollbackTo' | 'prepare'; name: string };
+
+export interface SettingChange {
+  /** Absent where the text does not show it, or there are many. */
+  readonly name: string | undefined;
+  /** Whether it ends with the transaction. */
+  readonly local: boolean;
+}
+
+/** What a statement does to its connection, as far as its text shows. */
+export interface Effects {
+  readonly kind: 'effects';
+  readonly settings: readonly SettingChange[];
+}
+
+/** Runs SQL of the library's own, and gives the rows as text. */
+export type Query = (text: string, values?: unknown[]) => Promise<(string | null)[][]>;
+
+export interface Dialect {
+  /** Whether the server refuses all work after an error, until a rollback. */
+  readonly errorAbortsTransaction: boolean;
+  /** Gives nothing for an ordinary statement. Throws for transaction control that cannot become a savepoint. */
+  parse(text: string, values?: unknown): Command | Effects | undefined;
+  /** Empty if there is nothing to send. Throws for what the server cannot do. */
+  render(command: Command): string[];
+  /** 'unknown' is any error that is not the server's own refusal. At COMMIT, it leaves the outcome in doubt. */
+  classify(error: unknown): 'conflict' | 'rejected' | 'unknown';
+  satisfies(actual: IsolationLevel, asked: IsolationLevel): boolean;
+  /** Whether the text certainly takes no lock and changes nothing. */
+  onlyReads(text: string): boolean;
+  /** For a server whose default level the driver does not know. */
+  readIsolationLevel?(query: Query): Promise<IsolationLevel>;
+  /** Without it, every statement that is not a plain read counts as a write. */
+  hasWritten?(query: Query): Promise<boolean>;
+  /** Without it, pools share a connection only if they are set up alike. */
+  readonly settings?: SettingsSql;
+  readonly twoPhase: TwoPhaseSql;
+}
+
+/** What a pool's set-up makes of a connection. */
+export interface Baseline {
+  /** Equal for the same user in the same database of the same server. */
+  readonly identity: string | undefined;
+  readonly values: ReadonlyMap<string, string>;
+  /** The settings that the pool chose, as against the server's defaults. */
+  readonly chosen: ReadonlySet<string>;
+}
+
+export interface SettingsSql {
+  /** The settings that a pool's set-up names. Gives nothing if it does more than set them. */
+  namesInSetUp(text: string): string[] | undefined;
+  /** Gives the reason instead, on a server that cannot list its settings. */
+  readBaseline(query: Query, names: string[], startupOptions: string): Promise<Baseline | string>;
+  /** Whether pools that differ in it cannot be in one transaction. */
+  isFixedAtBegin(name: string): boolean;
+  read(query: Query, names: string[]): Promise<(string | null)[]>;
+  /** Sets the values for the rest of the transaction, and gives those that they replace. Null resets. */
+  swap(query: Query, names: string[], values: (string | null)[]): Promise<(string | null)[]>;
+}
+
+/** All that two-phase commit knows of a server. */
+export interface TwoPhaseSql {
+  readonly schema: string;
+  /** Follows a table's name, in a read that passes over rows which are not committed yet. */
+  readonly committedOnly: string;
+  /** Makes the transaction that runs `insert` survive a crash of the server. */
+  durably(insert: string): string;
+  /** Tries `insert` in a transaction that is rolled back, and waits no longer than `ms` for a lock. */
+  tryInsert(insert: string, ms: number): string;
+  explain(error: unknown): 'duplicate' | 'locked' | 'finished' | undefined;
+  /** Absent where the server cannot prepare, and so can only be the decider. */
+  readonly prepared?: {
+    /** Says what must be done before the server can prepare, if anything. */
+    check(query: Query): Promise<string | undefined>;
+    readonly list: string;
+    finish(id: string, commit: boolean): string;
+  };
+}
+
+export interface Driver<N> {
+  readonly dialect: Dialect;
+  attach(native: N, pool: Pool<N>, observer: ConnectionObserver): Connection<N>;
+}
+
+/** How a connection tells its session what the server says. */
+export interface ConnectionObserver {
+  onError(error: Error): void;
+  /** The server has no open transaction. */
+  onIdle(cause?: Error): void;
+  /** The connection cannot be trusted any more. */
+  onLost(error: Error): void;
+}
+
+/** A physical connection, while one transaction holds it. It keeps none of that transaction's state. */
+export interface Connection<N> {
+  readonly native: N;
+  readonly query: Query;
+  readonly defaultIsolationLevel?: IsolationLevel;
+  /** Whether a statement that `pipelines` may be sent while others of its kind run. */
+  readonly canPipeline?: boolean;
+  /** Rejects with `TransactionAbortedError` where it knows that a commit has not happened. */
+  control(command: Command): Promise<void>;
+  /** Has the commands travel ahead of whatever is sent next, which must not run if one of them fails. */
+  prepend?(commands: Command[]): void;
+  /** Readies it for the statements of a pool that shares it. `sample` is one of that pool's own connections. */
+  use(pool: Pool<N>, sample: N | undefined): Promise<void> | undefined;
+  /** Asks the server to stop the running statement. Resolves once the request cannot hit a later one. */
+  cancel(): Promise<void>;
+  /** Closes it, which fails whatever runs on it. */
+  destroy(): void;
+  /** Undoes what the driver did to it, and says whether it can be lent again. */
+  detach(done: (reusable: boolean) => void): void;
+}
+
+/** One call of the driver, waiting for its turn on the connection. */
+export interface Statement<N> {
+  /** Absent where there is none to read, as for a bulk load. */
+  readonly text: string | undefined;
+  readonly pipelines?: boolean;
+  /** Calls `done` once, never synchronously, when the connection is free again. */
+  run(connection: Connection<N>, done: (error?: Error) => void): void;
+  /** Answers the caller: after `run` is done, or instead of it. */
+  settle(error: Error | undefined): void;
+  /** For a cursor or stream that is waiting for its user, a number that changes as it makes progress. */
+  stall?(): number | undefined;
+  /** Ends a cursor or stream early. Later reads fail with `reason`. */
+  close?(reason: Error): void;
+}
+
+export interface Pool<N> {
+  readonly name: string;
+  readonly max: number;
+  /** Equal for pools that log in to one server as one user. If absent, a connection is looked at. */
+  readonly address?: string | undefined;
+  /** The copy of the client library that its connections come from. */
+  readonly library?: unknown;
+  /** The application's own way of opening sockets. */
+  readonly connector?: unknown;
+  /** Whether the application has code that runs on each new connection, and each time one is lent. */
+  readonly hooks?: { readonly onCreate: boolean; readonly onAcquire: boolean };
+  /** A callback, since nothing listens for the connection's errors until it is attached. */
+  acquire(done: (error: Error | null | undefined, native: N) => void): void;
+  release(native: N, discard: boolean): void;
+  /** Opens a connection that does not count against the pool, which may be full. */
+  connectApart?(): Promise<SpareConnection>;
+}
+
+export interface SpareConnection {
+  readonly query: Query;
+  close(): Promise<unknown>;
+}

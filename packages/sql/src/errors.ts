@@ -1,0 +1,18 @@
+import {
+  describeError,
+  InvalidOperationError,
+  type Transaction,
+  TransactionAbortedError,
+} from '../../core/src/internal';
+
+/** Aborts because of something that happened to the connection, unless the outcome is being decided already. */
+export function abort(transaction: Transaction, cause: unknown): void {
+  transaction.rollback(cause).catch(() => {});
+}
+
+export function abortedBy(cause: unknown): Error {
+  return new TransactionAbortedError(`The transaction was aborted: ${describeError(cause)}.`, { cause });
+}
+
+export const unavailable = (message: string): Error =>
+  new InvalidOperationError('CONNECTION_UNAVAILABLE', message);

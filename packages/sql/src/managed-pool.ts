@@ -1,0 +1,101 @@
+import type { Context } from '../../core/src/internal';
+import { deferIfAdopted, type FindHandle, routeAdopted } from './adoption';
+import type { ConnectionHandle } from './connection-handle';
+import { DataSource } from './data-source';
+import type { Driver, Pool } from './driver';
+import { unavailable } from './errors';
+import { SettingsReader } from './pool-settings';
+import { outside, router } from './router';
+
+/** A driver whose connections the application holds in its own hands, so that pools have to lend stand-ins. */
+export interface ProxyingDriver<N> extends Driver<N> {
+  /** An object that passes for a connection, and sends each call through the handle that `find` gives. */
+  createProxy(find: FindHandle<N>, pool: Pool<N>): N;
+  /** Has each statement on a real connection ask `route`, which gives nothing to send it straight on. */
+  guard(native: N, route: (text: string | undefined) => FindHandle<N> | undefined): void;
+  /** Whether it runs no statement and is in no transaction. */
+  isIdle(native: N): boolean;
+  describe(native: N): { address: string; startupOptions: string };
+  /** Throws unless it can work with this copy of the client library. */
+  checkLibrary(library: unknown): void;
+  /** Closes it at once. */
+  destroy(native: N): void;
+}
+
+type State = 'new' | 'out' | 'idle';
+
+const states = new WeakMap<object, State>();
+const handles = new WeakMap<object, ConnectionHandle<object>>();
+
+export const isPooled = (native: object): boolean => states.has(native);
+
+/** Undefined for a real connection. */
+export const handleOf = (proxy: object): ConnectionHandle<object> | undefined => handles.get(proxy);
+
+/** A pool that lends proxies inside a transaction, and whose real connections are watched wherever they go. */
+export class ManagedPool<N extends object> extends DataSource<N> {
+  declare readonly driver: ProxyingDriver<N>;
+  override readonly settings: SettingsReader<N> | undefined;
+  readonly #isExcluded: () => boolean;
+
+  constructor(driver: ProxyingDriver<N>, pool: Pool<N>, isExcluded = (): boolean => false) {
+    super(driver, pool);
+    driver.checkLibrary(pool.library);
+    this.#isExcluded = isExcluded;
+    this.settings = driver.dialect.settings && new SettingsReader<N>(this, driver.dialect.settings);
+  }
+
+  /** What a data layer is given when it asks for a connection: a proxy or, with no transaction, a real one. */
+  async acquire(context: Context | undefined, take = () => this.checkOut((it) => it)): Promise<N> {
+    if (this.#isExcluded()) return take();
+    if (!router.isEnlisting(context))
+      return this.starvation.watch(context, take(), (it) => this.checkIn(it, false));
+    const transaction = router.transactionAt(context)!;
+    if (this.needsBaseline && !this.pool.address) await this.settings!.load();
+    const handle = router.createHandle(this, transaction);
+    const proxy = this.driver.createProxy(() => handle, this.pool);
+    handles.set(proxy, handle as unknown as ConnectionHandle<object>);
+    return proxy;
+  }
+
+  /** Takes back whatever `acquire` gave. */
+  release(given: N, discard = false): void {
+    const handle = handles.get(given);
+    if (handle) handle.release();
+    else this.checkIn(given, discard);
+  }
+
+  /** Runs the pool's own way to open a connection or to lend one, for a pool that has no events to say so. */
+  async observe(state: 'new' | 'out', take: () => unknown): Promise<N> {
+    const native = (await outside(take)) as N;
+    this.track(native, state);
+    return native;
+  }
+
+  /** Runs the pool's own way to take a real connection back, once no transaction has it. */
+  whenFree(native: N, release: () => unknown): void {
+    const now = (): unknown => {
+      this.track(native, 'idle');
+      return outside(release);
+    };
+    if (!deferIfAdopted(native, now)) now();
+  }
+
+  /** Watches a real connection. A new one's statements are its set-up; later ones may be a scope's. */
+  track(native: N, state: State): void {
+    if (!states.has(native)) {
+      if (state === 'new') this.settings?.noteNew(native);
+      this.driver.guard(native, (text) => this.#route(native, text));
+    }
+    states.set(native, state);
+  }
+
+  #route(native: N, text = '?'): FindHandle<N> | undefined {
+    if (states.get(native) === 'new') return void this.settings?.noteSetUp(text);
+    if (this.#isExcluded()) return undefined;
+    return routeAdopted(native, this.driver.isIdle, () => {
+      if (states.get(native) === 'out') return this;
+      throw unavailable('This client has been released. Take another from the pool.');
+    });
+  }
+}

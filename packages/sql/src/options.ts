@@ -1,0 +1,40 @@
+// What the application has said about its pools.
+import { checkFields, checkType, InvalidOperationError } from '../../core/src/internal';
+
+/** The options that every `enlist` and `autoEnlist` takes. */
+export interface SavepointOptions {
+  /**
+   * With `false`, a data layer's own transaction joins the ambient one without a savepoint, as a `Required` scope
+   * does, and its rollback aborts that. It is for long loops of small transactions, such as TypeORM's `save()`.
+   */
+  savepoints?: boolean | undefined;
+}
+
+/** Options of `enlist` and `autoEnlist`. */
+export interface EnlistOptions extends SavepointOptions {
+  /**
+   * Whether it uses one connection per transaction together with other pools that log in to the same database
+   * as the same user. Two pools share if either says `true` and neither says `false`.
+   */
+  share?: boolean | undefined;
+}
+
+export function checkEnlistOptions(options: unknown, names = ['share', 'savepoints']): void {
+  const flag = (value: unknown, name: string): void => checkType(value, name, 'boolean');
+  checkFields(options, 'options', Object.fromEntries(names.map((name) => [name, flag])));
+}
+
+const choices = new WeakMap<object, 'enlist' | 'exclude'>();
+
+export const isExcluded = (pool: object): boolean => choices.get(pool) === 'exclude';
+
+/** Records a call of `enlist` or `exclude`. If the later one simply won, the other's caller would be misled. */
+export function choose(pool: object, choice: 'enlist' | 'exclude'): void {
+  if ((choices.get(pool) ?? choice) !== choice) {
+    throw new InvalidOperationError(
+      'OPTION_MISMATCH',
+      'This pool has been given to both enlist() and exclude(). Give the work that stays out of scopes a pool of its own.',
+    );
+  }
+  choices.set(pool, choice);
+}

@@ -1,0 +1,128 @@
+import { type Context, type Savepoint, stateOf, type Transaction } from '../../core/src/internal';
+import { postgres } from '../../dialects/src/internal';
+import {
+  abort,
+  type Caller,
+  type ConnectionHandle,
+  type DataSource,
+  innermost,
+  type Job,
+  type Modes,
+  type Owner,
+  SavepointFrame,
+  Scheduler,
+  Session,
+  type SessionResource,
+} from '../../sql/src/internal';
+import { CHECK_DEFERRED } from './postgres';
+
+/** Stands for a whole transaction. It is inside whichever encloses it only so as not to wait for that. */
+export class TransactionFrame extends SavepointFrame {
+  constructor(enclosing: SavepointFrame | undefined) {
+    super('transaction', enclosing);
+  }
+
+  override get parent(): SavepointFrame | undefined {
+    let frame = super.parent;
+    while (frame?.state === 'undone' && frame.failure) frame = frame.parent;
+    return frame;
+  }
+}
+
+class SandboxScheduler<N> extends Scheduler<N> {
+  /** For real, the failure would be on another connection. Its savepoint is doomed, so it can go now. */
+  protected override beforeFailedStatement({ owner }: Job<N>): Promise<void> | undefined {
+    const top = this.stack.lastSent;
+    const own = innermost(owner.map((it) => it.transaction));
+    const isAnothers = top && own && top.sequence < own.sequence && !owner.includes(top);
+    return isAnothers ? this.rollBack(top, this.session.connection!) : undefined;
+  }
+
+  protected override check(frames: readonly SavepointFrame[], around: Owner): Promise<void> | undefined {
+    void super.check(frames, around);
+    const [first] = frames as [SavepointFrame];
+    const isCommit = first.kind === 'transaction' && !first.parent && around.length === 0 && first.sent;
+    if (!isCommit || this.session.dialect !== postgres) return undefined;
+    return this.step([first], undefined, async ({ query }) => void (await query(CHECK_DEFERRED)));
+  }
+
+  protected override isHarmless(text: string | undefined): boolean {
+    return super.isHarmless(text) || this.session.dialect.onlyReads(text ?? '');
+  }
+
+  protected override adviceOnForeignWork(frame: SavepointFrame): string {
+    return frame.kind === 'transaction'
+      ? 'rollbackEachTest() has one connection, so nothing else can write while a transaction that then rolls back is open.'
+      : super.adviceOnForeignWork(frame);
+  }
+}
+
+/** The real transaction of one database. */
+export class SandboxSession<N> extends Session<N> {
+  protected override createScheduler(): Scheduler<N> {
+    return new SandboxScheduler(this);
+  }
+
+  /** It runs its transactions one at a time, which is as much isolation as any can ask for. */
+  override applyModes(caller: Caller<N>, owner: Owner, { readOnly }: Modes): Promise<void> {
+    return super.applyModes(caller, owner, { readOnly });
+  }
+
+  /** The frame of the nearest transaction around `context` that has used the session. It waits for us. */
+  frameAround(context: Context | undefined): SavepointFrame | undefined {
+    for (; context; context = context.enclosing) {
+      for (let it = context.transaction; it?.status === 'Active'; it = it.parent) {
+        const [frame] = this.ownerAt(stateOf(it).transaction);
+        if (frame) return frame;
+      }
+    }
+    return undefined;
+  }
+}
+
+/** A transaction of the code under test or, with no `root`, all the statements that are in none. */
+export class SandboxResource<N> implements SessionResource<N> {
+  readonly session: SandboxSession<N>;
+  readonly poolHandles = new Map<DataSource<N>, ConnectionHandle<N>>();
+  retryable = false;
+  readonly #savepoint: Savepoint | undefined;
+
+  constructor(session: SandboxSession<N>, source: DataSource<N>, root: Transaction | undefined) {
+    this.session = session;
+    if (!root) return;
+    this.#savepoint = session.savepoint(
+      root,
+      new TransactionFrame(session.frameAround(stateOf(root).enclosing)),
+    );
+    if (!root.readOnly) return;
+    session
+      .applyModes({ source, outstanding: 0 }, session.ownerAt(root), { readOnly: true })
+      .catch((error: unknown) => abort(root, error));
+  }
+
+  ownerAt(transaction: Transaction): Owner {
+    return this.session.ownerAt(transaction);
+  }
+
+  savepoint(nested: Transaction): Savepoint {
+    return this.session.savepoint(nested);
+  }
+
+  flush(): Promise<void> | undefined {
+    return this.#savepoint?.flush?.();
+  }
+
+  /** Nothing is really committed, so any number of databases can do it together. */
+  async hasWritten(): Promise<boolean> {
+    return false;
+  }
+
+  async commit(): Promise<void> {
+    await this.#savepoint?.release();
+  }
+
+  async rollback(reason: Error): Promise<void> {
+    this.retryable = this.session.endedInConflict(reason);
+    await this.#savepoint?.rollback(reason).catch((error: unknown) => abort(this.session.transaction, error));
+  }
+}
