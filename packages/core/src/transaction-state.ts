@@ -55,7 +55,10 @@ export class TransactionState {
   #controller: AbortController | undefined;
   #resources: Map<ResourceManager, Resource> | undefined;
   #savepoints: Map<Resource, Savepoint> | undefined;
+  /** A root's hold those of its savepoints too, in order. */
   #enlistments: Enlistment[] = [];
+  /** A savepoint's enlistments, and the savepoints inside it that have any. */
+  #contents: (Enlistment | TransactionState)[] = [];
   #dependents: Set<Dependent> | undefined;
   #blockers: Set<Dependent> | undefined;
   #wake: (() => void) | undefined;
@@ -96,7 +99,10 @@ export class TransactionState {
 
   get status(): TransactionStatus {
     // A released savepoint's work stands or falls with the enclosing transaction.
-    return this.parent && this.#outcome === 'Committed' ? this.parent.status : (this.#outcome ?? 'Active');
+    if (!this.parent || this.#outcome !== 'Committed') return this.#outcome ?? 'Active';
+    let state = this.parent;
+    while (state.parent && state.#outcome === 'Committed') state = state.parent;
+    return state.status;
   }
 
   get signal(): AbortSignal {
@@ -141,23 +147,39 @@ export class TransactionState {
 
   addEnlistment(enlistment: Enlistment): void {
     this.checkOpen();
-    if (!enlistment.isCallback) this.#deadline.start();
-    this.#enlistments.push(enlistment);
-    if (this.parent) this.parent.addEnlistment(enlistment);
+    const { root } = this;
+    if (!enlistment.isCallback) root.#deadline.start();
+    root.#enlistments.push(enlistment);
+    let entry: Enlistment | TransactionState = enlistment;
+    for (const state of this.#savepointsOutward()) {
+      if (state.#contents.push(entry) > 1) break;
+      entry = state;
+    }
+  }
+
+  /** This savepoint and those around it. Loops stand in for recursion here, so that any depth of nesting works. */
+  *#savepointsOutward(): Generator<TransactionState> {
+    if (this.parent) yield this;
+    for (let state = this.parent; state?.parent; state = state.parent) yield state;
   }
 
   enlist<R extends Resource>(manager: ResourceManager<R>): R {
     this.checkOpen();
     if (this.parent) {
-      const resource = this.parent.enlist(manager);
-      if (this.#savepoints?.has(resource)) return resource;
-      if (!resource.savepoint) {
+      const resource = this.root.enlist(manager);
+      const missing = [];
+      for (const state of this.#savepointsOutward()) {
+        if (state.#savepoints?.has(resource)) break;
+        missing.push(state);
+      }
+      if (missing.length > 0 && !resource.savepoint) {
         throw new InvalidOperationError(
           'UNSUPPORTED',
           `${manager.name} has no savepoints, so it cannot be used in a Nested scope.`,
         );
       }
-      (this.#savepoints ??= new Map()).set(resource, resource.savepoint(this.transaction));
+      for (const state of missing.reverse())
+        (state.#savepoints ??= new Map()).set(resource, resource.savepoint!(state.transaction));
       return resource;
     }
     let resource = this.#resources?.get(manager) as R | undefined;
@@ -317,9 +339,13 @@ export class TransactionState {
   async #finish(outcome: Outcome, error: TransactionError | undefined): Promise<void> {
     // A savepoint whose parent has aborted leaves the undoing and the telling to it.
     const ownsOutcome = !this.parent || this.parent.status === 'Active';
-    if (outcome === 'Aborted')
-      for (const it of this.#dependents ?? []) if (it instanceof TransactionState) void it.abort(error!);
-    let enlistments = ownsOutcome ? this.#enlistments.splice(0) : [];
+    if (outcome === 'Aborted' && ownsOutcome) {
+      const open: TransactionState[] = [this];
+      for (const state of open)
+        for (const it of state.#dependents ?? []) if (it instanceof TransactionState) open.push(it);
+      for (const state of open.slice(1)) void state.abort(error!);
+    }
+    let enlistments = ownsOutcome ? this.#takeEnlistments() : [];
     if (this.parent) {
       // Taken out of the root's hands at once, since it may commit before this savepoint is undone.
       const participants = enlistments.filter((it) => it.waiting && !it.isCallback);
@@ -337,6 +363,16 @@ export class TransactionState {
     this.#publishEnd();
     for (const enlistment of enlistments) if (!enlistment.isCallback) await enlistment.notify(outcome);
     for (const enlistment of enlistments) if (enlistment.isCallback) await enlistment.notify(outcome);
+  }
+
+  #takeEnlistments(): Enlistment[] {
+    const taken = this.#enlistments.splice(0);
+    const left = this.#contents.splice(0).reverse();
+    for (let it = left.pop(); it; it = left.pop()) {
+      if (it instanceof Enlistment) taken.push(it);
+      else for (const inner of it.#contents.splice(0).reverse()) left.push(inner);
+    }
+    return taken;
   }
 
   #undo(error: TransactionError): Promise<unknown> {

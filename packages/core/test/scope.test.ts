@@ -167,3 +167,25 @@ test('TransactionManager sets and checks the defaults', async () => {
   Object.assign(TransactionManager, { defaultTimeout: 60_000, defaultIsolationLevel: undefined });
   await expect(running).rejects.toEqual(code('TRANSACTION_TIMEOUT'));
 });
+
+test.each([false, true])(
+  'Nested scopes can be 20,000 deep (the outermost of them fails: %s)',
+  async (fails) => {
+    const log = [];
+    let committed = 0;
+    const nested = (work) => run(work, { option: 'Nested' });
+    async function descend(depth, atBottom) {
+      await null;
+      current().onCommit(() => committed++);
+      return depth > 1 ? nested(() => descend(depth - 1, atBottom)) : atBottom();
+    }
+    const savepoint = () => ({ release: async () => {}, rollback: async () => void log.push('undone') });
+    const manager = { name: 'db', open: () => ({ savepoint, commit: async () => {}, rollback: fail }) };
+    await run(() =>
+      nested((outermost = current()) =>
+        descend(20_000, async () => (current().enlist(manager), fails && outermost.rollback())),
+      ).catch((error) => log.push(error.code)),
+    );
+    expect([committed, log]).toEqual(fails ? [0, ['undone', 'TRANSACTION_ABORTED']] : [20_000, []]);
+  },
+);
