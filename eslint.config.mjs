@@ -1,5 +1,14 @@
 import js from '@eslint/js';
 import tseslint from 'typescript-eslint';
+import noImportCycle from './.ci/no-import-cycle.mjs';
+
+const DOORS = {
+  regex: '^(\\.\\./)+[\\w-]+/src/(?!internal$)',
+  message: 'Reach a package through its index or its internal.ts.',
+};
+const DRIVERS = { regex: '^(\\.\\./)+(pg|mssql)/src', message: 'Look the driver up in packages/drivers.' };
+const SANDBOX = { regex: '^(\\.\\./)+testing/src', message: 'Only packages/testing knows of the sandbox.' };
+const forbid = (...patterns) => ({ 'no-restricted-imports': ['error', { patterns }] });
 
 export default tseslint.config(
   { ignores: ['dist', 'build', 'coverage', '**/.next', '**/next-env.d.ts'] },
@@ -18,4 +27,10 @@ export default tseslint.config(
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
     },
   },
+  {
+    files: ['packages/*/src/**/*.ts'],
+    plugins: { local: { rules: { 'no-import-cycle': noImportCycle } } },
+    rules: { 'local/no-import-cycle': 'error', ...forbid(DOORS, DRIVERS, SANDBOX) },
+  },
+  { files: ['packages/{drivers,testcontainers}/src/**/*.ts'], rules: forbid(DOORS, SANDBOX) },
 );

@@ -34,6 +34,10 @@ export async function growth(url: string): Promise<void> {
     'joined scopes in sequence, await using',
     'statements in one scope, in sequence',
     'statements in one scope, at once',
+    'savepoints that are never released',
+    'own transactions, at once',
+    'Nested scopes, each inside the last',
+    'statements in one script',
   ] as const) {
     const [few, many] = (await measure(name, [1000, 10_000], url)) as [number[], number[]];
     times.push([name, median(few).toFixed(1), median(many).toFixed(1), ratio(many, few).toFixed(2)]);

@@ -2,6 +2,7 @@ import os from 'node:os';
 import { startPostgresServer } from '../packages/test-support/src/postgres-server';
 import { growth, scopes } from './costs';
 import { buildWorkers } from './harness';
+import { savepoints } from './savepoints';
 import { outsideScopes, throughput, twoDatabases } from './throughput';
 
 const sections: Record<string, (url: string) => Promise<void>> = {
@@ -10,6 +11,7 @@ const sections: Record<string, (url: string) => Promise<void>> = {
   scopes,
   distributed: twoDatabases,
   growth,
+  savepoints,
 };
 
 async function main(chosen: string[]): Promise<void> {

@@ -65,11 +65,23 @@ const chained = (scope: typeof using) => (count: number) =>
       }),
   );
 
-function statements(send: typeof repeat | typeof atOnce) {
+function inOneScope(work: (count: number) => Promise<unknown>) {
   return (count: number, url: string) => {
     pool ??= enlist(new pg.Pool({ connectionString: url }));
-    return timed(count, () => run(() => send(count, () => pool!.query('SELECT 1'))));
+    return timed(count, () => run(() => work(count)));
   };
+}
+
+const select = (): Promise<unknown> => pool!.query('SELECT 1');
+const nest = async (depth: number): Promise<unknown> =>
+  depth && run(() => select().then(() => nest(depth - 1)), { option: 'Nested' });
+
+async function ownTransaction(work: (client: pg.PoolClient) => Promise<unknown>): Promise<void> {
+  const client = await pool!.connect();
+  await client.query('BEGIN');
+  await work(client);
+  await client.query('COMMIT');
+  client.release();
 }
 
 export const probes = {
@@ -92,8 +104,18 @@ export const probes = {
     timed(count, () => run(() => repeat(count, () => run(nothing)))),
   'joined scopes in sequence, await using': (count) =>
     timed(count, () => using(() => repeat(count, () => using(nothing)))),
-  'statements in one scope, in sequence': statements(repeat),
-  'statements in one scope, at once': statements(atOnce),
+  'statements in one scope, in sequence': inOneScope((count) => repeat(count, select)),
+  'statements in one scope, at once': inOneScope((count) => atOnce(count, select)),
+  'savepoints that are never released': inOneScope((count) =>
+    ownTransaction((client) =>
+      repeat(count, () => client.query('SAVEPOINT s').then(() => client.query('SELECT 1'))),
+    ),
+  ),
+  'own transactions, at once': inOneScope((count) =>
+    atOnce(count, () => ownTransaction((client) => client.query('SELECT 1'))),
+  ),
+  'Nested scopes, each inside the last': inOneScope(nest),
+  'statements in one script': inOneScope((count) => pool!.query("DO 'BEGIN END';".repeat(count))),
 
   'in sequence, run': inSequence((work) => run(work).then()),
   'in sequence, await using': inSequence(using),

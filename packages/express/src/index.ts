@@ -7,7 +7,7 @@ import {
   ResponseGate,
   toPolicy,
 } from '../../http/src/internal';
-import { followLayers } from './driver';
+import { followLayers } from './private-api';
 
 export type { PerRequestOptions };
 

@@ -8,7 +8,7 @@ import {
   runInContext,
   setTimeout,
 } from '../../core/src/internal';
-import { resumePipelines } from './driver';
+import { resumePipelines } from './private-api';
 import { whenClosed } from './node-request';
 import { type Call, type Outlet, outletsOf } from './outlet';
 import { afterRequest } from './request-scope';

@@ -10,6 +10,7 @@ export function useSqlServer(prepare = enlist) {
   const missing = (process.env.MSSQL_LACKS ?? '').split(',');
   const db = {
     url: process.env.MSSQL_URL,
+    enlist,
     standIn: undefined,
     pool: undefined,
     observer: undefined,

@@ -7,6 +7,7 @@ export function useDatabase(prepare = enlist) {
   let pools = [];
   const db = {
     url: '',
+    enlist,
     pool: undefined,
     observer: undefined,
     newPool(config = {}) {

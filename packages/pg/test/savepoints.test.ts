@@ -61,6 +61,16 @@ test('its COMMIT after a swallowed error is not reported as a commit', async () 
   expect(await db.stored()).toEqual([1]);
 });
 
+test('with savepoints: false, its transactions make no subtransaction, and READ ONLY still ends with one', async () => {
+  db.enlist(db.pool, { savepoints: false });
+  await run(async () => {
+    await own((client) => db.insert(1, client));
+    await own((client) => client.query('TABLE items'), ['BEGIN READ ONLY', 'COMMIT', 'ROLLBACK']);
+    await own((client) => db.insert(2, client));
+  });
+  expect((await db.observer.query('SELECT DISTINCT xmin::text FROM items')).rowCount).toBe(1);
+});
+
 test('its modes are honoured or refused', async () => {
   await run(async () => {
     const write = (begin) => failureOf(own((client) => db.insert(1, client), [begin, 'COMMIT', 'ROLLBACK']));

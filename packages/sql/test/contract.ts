@@ -227,4 +227,27 @@ export function contract(db) {
     expect(refused.length).toBeGreaterThan(0);
     expect(await db.stored()).toEqual([1, 2, 11, 12]);
   });
+
+  describe('with savepoints: false', () => {
+    beforeEach(() => void db.enlist(db.pool, { savepoints: false }));
+
+    test('a data layer’s transactions join, one at a time, and follow the scope', async () => {
+      const both = () => Promise.all([1, 2].map((id) => own((handle) => db.insert(id, handle))));
+      await failureOf(run(() => both().then(fail)));
+      expect(await db.stored()).toEqual([]);
+      await run(() => both().then(() => failureOf(own(fail))));
+      expect(await db.stored()).toEqual([1, 2]);
+    });
+
+    test('their rollback aborts the scope that they joined, and no more', async () => {
+      const rolledBack = (id) => () => failureOf(own((handle) => db.insert(id, handle).then(fail)));
+      await expect(run(rolledBack(1))).rejects.toThrow(/had joined it, rolled back/);
+      await run(async () => {
+        await db.insert(2);
+        await expect(nested(rolledBack(3))).rejects.toThrow(/had joined it, rolled back/);
+        await db.insert(4);
+      });
+      expect(await db.stored()).toEqual([2, 4]);
+    });
+  });
 }
