@@ -6,7 +6,7 @@ import type { Transaction } from './transaction';
 
 /** What a piece of async code finds around it: a transaction or none, and whether it may still use it. */
 export class Context implements Ambient {
-  readonly transaction: Transaction | undefined;
+  transaction: Transaction | undefined;
   /** Cleared at the end, so that a loop of scopes does not build a chain. */
   enclosing: Context | undefined;
   ended = false;

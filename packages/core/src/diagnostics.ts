@@ -11,6 +11,8 @@ export const channels = {
   end: channel('transaction-scope:end'),
   /** `{ transaction, attempt, delay, error }` */
   retry: channel('transaction-scope:retry'),
+  /** `{ transaction, statement, owner, conflict }` */
+  wait: channel('transaction-scope:wait'),
   /** `{ error }` */
   error: channel('transaction-scope:error'),
 };

@@ -11,11 +11,17 @@ const PROXYING: Record<string, unknown> = { pg: pg.pgDriver, postgres: pg.pgDriv
 export const driverNamed = (name: string): ProxyingDriver<object> | undefined =>
   Object.hasOwn(PROXYING, name) ? (PROXYING[name] as ProxyingDriver<object>) : undefined;
 
+export const isPool = (value: unknown): value is object =>
+  typeof value === 'object' &&
+  value !== null &&
+  ('totalCount' in value || ('transaction' in value && 'request' in value));
+
 /** Enlists the pool of whichever driver it belongs to. */
 export function enlistPool(pool: object): DataSource<unknown> {
-  if ('totalCount' in pool) return pg.enlistPool(pool as unknown as pg.Pool) as DataSource<unknown>;
-  if ('transaction' in pool) return mssql.enlistPool(pool as mssql.Pool) as DataSource<unknown>;
-  throw new TypeError('A pool must be a pg.Pool or a sql.ConnectionPool.');
+  if (!isPool(pool)) throw new TypeError('A pool must be a pg.Pool or a sql.ConnectionPool.');
+  const source =
+    'totalCount' in pool ? pg.enlistPool(pool as unknown as pg.Pool) : mssql.enlistPool(pool as mssql.Pool);
+  return source as DataSource<unknown>;
 }
 
 /** For the command line: a postgres:// URL, or else a SQL Server connection string. */

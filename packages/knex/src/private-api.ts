@@ -1,7 +1,13 @@
 // Every use of the private parts of Knex is in this file.
 import { currentContext, intercept, InvalidOperationError, type Method } from '../../core/src/internal';
 import { enlistPool } from '../../drivers/src/internal';
-import { type EnlistOptions, handleOf, ManagedPool, type ProxyingDriver } from '../../sql/src/internal';
+import {
+  type EnlistOptions,
+  handleOf,
+  ManagedPool,
+  OrmTransaction,
+  type ProxyingDriver,
+} from '../../sql/src/internal';
 
 interface Tarn {
   max: number;
@@ -18,6 +24,7 @@ export interface KnexClient {
   pool: Tarn | undefined;
   acquireRawConnection: Method;
   cancelQuery: Method;
+  transaction: Method;
 }
 
 /** Knex sets this on a connection that must not be used again. */
@@ -45,13 +52,14 @@ function enlistTarn(knex: KnexClient, tarn: Tarn, driver: ProxyingDriver<object>
     },
     acquire: (done) =>
       void source.observe('out', () => acquire().promise).then((it) => done(null, it), done as Method),
-    release(connection, discard) {
-      if (discard) {
-        Reflect.set(connection, DISPOSED, 'closed by transaction-scope, as its state is unknown');
-        driver.destroy(connection);
-      }
-      source.whenFree(connection, () => release(connection));
-    },
+    release: (connection, discard) =>
+      source.whenFree(connection, (isSpoiled) => {
+        if (discard || isSpoiled) {
+          Reflect.set(connection, DISPOSED, 'closed by transaction-scope, as its state is unknown');
+          driver.destroy(connection);
+        }
+        release(connection);
+      }),
   });
   sources.set(tarn, source);
 
@@ -78,6 +86,7 @@ function patchDialect(dialect: KnexClient): void {
     'acquireRawConnection',
     (knex, open) => sources.get(knex.pool!)?.observe('new', open) ?? open(),
   );
+  intercept(dialect, 'transaction', (_, begin, args) => OrmTransaction.around(() => begin(...args)));
   // Knex would cancel whatever runs on the transaction's connection, which need not be this query.
   intercept(dialect, 'cancelQuery', (_, cancel, [connection]) =>
     handleOf(connection as object)?.abort(TIMED_OUT) ? Promise.resolve() : cancel(connection),

@@ -135,8 +135,10 @@ function sourceOf(pool: Pool): DataSource<Tedious> {
   for (const name of ['release', 'emit'] as const)
     intercept(pool, name, (_, original, args) => outside(() => original(...args)));
   intercept(pool, 'close', (_, close, [callback]) => {
-    const done = callback && AsyncResource.bind(callback as Callback);
-    return source.close(() => close(done));
+    const closing = source.close(close);
+    if (typeof callback !== 'function') return closing.then(() => pool);
+    answer(() => closing, callback as Callback);
+    return pool;
   });
   intercept(pool, 'acquire', (_, original, args) => {
     const context = currentContext();

@@ -1,6 +1,6 @@
-// `new pg.Client()` under `autoEnlist`. Clients connected inside a transaction with the same settings
-// share its one connection: the first to run a statement really connects, and ends with the transaction.
-import { currentContext, intercept, nextTick, type Transaction } from '../../core/src/internal';
+// `new pg.Client()` under `autoEnlist`. Each really logs in. Those connected inside a transaction with the same
+// settings then share its one connection, which is that of the first to run a statement, and ends with the transaction.
+import { currentContext, intercept, type Method, nextTick, type Transaction } from '../../core/src/internal';
 import {
   type ConnectionHandle,
   DataSource,
@@ -12,74 +12,131 @@ import {
 } from '../../sql/src/internal';
 import type { Caller } from './connection';
 import { pgDriver } from './driver';
-import { type Client, connectionKey, hasConnected, isIdle, withOptionsOf } from './private-api';
+import { type Client, connectionKey, hasConnected, hasEnded, isIdle, withOptionsOf } from './private-api';
 import { ProtocolObserver } from './protocol-observer';
+import { eventsFor } from './proxy';
 import { query, queryDirectly, withCallback } from './query';
 
-const handles = new WeakMap<Client, ConnectionHandle<Client>>();
-const sources = new WeakMap<Transaction, Map<string, DataSource<Client>>>();
+/** Clients with the same settings, in one transaction. */
+interface Group {
+  readonly source: DataSource<Client>;
+  /** The client whose statement is about to take the connection, and then the one whose connection it is. */
+  host: Client;
+  holdsHost: boolean;
+}
+
+interface Member {
+  readonly group: Group;
+  readonly handle: ConnectionHandle<Client>;
+  login?: Promise<unknown>;
+}
+
+const members = new WeakMap<Client, Member>();
+const groups = new WeakMap<Transaction, Map<string, Group>>();
+const callers = new WeakMap<Client, Caller>();
+
+function callerOf(client: Client): Caller {
+  if (!callers.has(client)) {
+    const events = eventsFor(client, () => members.get(client)!.handle);
+    callers.set(client, { ...events, around: (real, call) => withOptionsOf(client, real, call) });
+  }
+  return callers.get(client)!;
+}
 
 export function enlistClientClass(prototype: Client): void {
   const { connect, end } = prototype;
+  const logIn = (client: Client): Promise<unknown> =>
+    (members.get(client)!.login ??= outside(() => connect.call(client) as Promise<unknown>));
 
-  function sourceFor(client: Client, transaction: Transaction): DataSource<Client> {
+  function groupFor(client: Client, transaction: Transaction): Group {
     const [holder, key] = [router.holderOf(transaction), connectionKey(client)];
-    const known = sources.get(holder) ?? new Map<string, DataSource<Client>>();
-    const source =
-      known.get(key) ??
-      new DataSource<Client>(pgDriver, {
+    const known = groups.get(holder) ?? new Map<string, Group>();
+    const group: Group = known.get(key) ?? {
+      host: client,
+      holdsHost: false,
+      source: new DataSource<Client>(pgDriver, {
         name: `the PostgreSQL client of "${client.database}"`,
+        library: { Client: client.constructor },
         max: Infinity,
-        acquire: (done) => connect.call(client, done),
-        release: () => end.call(client, () => {}),
-      });
-    sources.set(holder, known.set(key, source));
-    return source;
+        acquire(done) {
+          group.holdsHost = true;
+          logIn(group.host).then(() => done(null, group.host), done as Method);
+        },
+        release: (host) => end.call(host, () => {}),
+      }),
+    };
+    groups.set(holder, known.set(key, group));
+    return group;
   }
 
   /** Whether the client is, or is about to be, a transaction's own. */
   const belongsToScope = (client: Client): boolean =>
-    handles.has(client) || (router.isEnlisting(currentContext()) && !hasConnected(client));
+    members.has(client) || (router.isEnlisting(currentContext()) && !hasConnected(client));
 
-  function handleOf(client: Client): ConnectionHandle<Client> {
-    if (!handles.has(client)) {
+  function memberOf(client: Client): Member {
+    if (!members.has(client)) {
       const transaction = router.transactionAt(currentContext())!;
-      handles.set(client, router.createHandle(sourceFor(client, transaction), transaction));
+      const group = groupFor(client, transaction);
+      const handle = router.createHandle(group.source, transaction);
+      members.set(client, { group, handle });
+      // The socket of one that is not the host has nothing to do, and must not outlast the transaction.
+      router.holderOf(transaction).onCompleted(() => {
+        const isListening = handle.session.scheduler.leftovers.listeners.has(handle);
+        if (!isListening && !(group.holdsHost && group.host === client)) end.call(client, () => {});
+      });
     }
-    return handles.get(client)!;
+    return members.get(client)!;
   }
 
   intercept(prototype, 'connect', (client, original, [callback]) => {
-    if (!belongsToScope(client)) {
+    if (!belongsToScope(client) || members.get(client)?.login) {
       if (!currentContext()) return original(callback);
       // The socket must not carry this context to its later users.
       return withCallback(callback, (done) => outside(() => original(done)));
     }
-    return withCallback(callback, (done) => {
-      try {
-        handleOf(client);
-        nextTick(done, null, client);
-      } catch (error) {
-        nextTick(done, error);
-      }
-    });
+    const logInAsMember = async (): Promise<unknown> => memberOf(client) && logIn(client);
+    return withCallback(
+      callback,
+      (done) =>
+        void logInAsMember().then(
+          () => nextTick(done, null, client),
+          (error: Error) => nextTick(done, error),
+        ),
+    );
   });
 
   intercept(prototype, 'query', (client, original, args) => {
     if (ProtocolObserver.find(client)?.isSending || isPooled(client)) return original(...args);
-    if (belongsToScope(client)) {
-      const caller: Caller = { client, around: (real, call) => withOptionsOf(client, real, call) };
-      return query(() => handleOf(client), caller, args);
+    if (!belongsToScope(client)) {
+      const find = routeAdopted(client, isIdle, (transaction) => groupFor(client, transaction).source);
+      return find ? query(find, {}, args) : queryDirectly(original, args);
     }
-    const find = routeAdopted(client, isIdle, (transaction) => sourceFor(client, transaction));
-    return find ? query(find, {}, args) : queryDirectly(original, args);
+    const find = (): ConnectionHandle<Client> => {
+      const { group, handle } = memberOf(client);
+      if (!group.holdsHost) group.host = client;
+      return handle;
+    };
+    return query(find, callerOf(client), args);
   });
 
   intercept(prototype, 'end', (client, original, [callback]) => {
-    const handle = handles.get(client);
+    const { group, handle } = members.get(client) ?? {};
     handle?.release();
-    if (!handle && (isPooled(client) || !deferIfAdopted(client, () => original(() => {}))))
-      return callback && currentContext() ? withCallback(callback, original) : original(callback);
-    return withCallback(callback, (done) => nextTick(done));
+    if (
+      (group?.holdsHost && group.host === client) ||
+      (!handle && !isPooled(client) && deferIfAdopted(client, () => original(() => {})))
+    ) {
+      emitEndEarly(client);
+      return withCallback(callback, (done) => nextTick(done));
+    }
+    return callback && currentContext() ? withCallback(callback, original) : original(callback);
   });
+}
+
+/** Its owner is done with it, although its socket stays open until the transaction ends. */
+function emitEndEarly(client: Client): void {
+  if (hasEnded(client)) return;
+  const emit = client.emit.bind(client);
+  client.emit = (event: string | symbol, ...args: unknown[]) => event !== 'end' && emit(event, ...args);
+  nextTick(emit, 'end');
 }

@@ -21,8 +21,10 @@ interface Result {
 
 /** The proxy or bare client that a statement came through. */
 export interface Caller {
-  /** Is given the server's notices, besides the real client. */
-  readonly client?: Client;
+  /** Passes on an event of the real client: a notice of its own statement, or what concerns the whole connection. */
+  emit?(event: string, payload: unknown): void;
+  /** Called after each of its statements. */
+  settled?(): void;
   /** Goes around the call of the real client. */
   around?(client: Client, call: () => void): void;
 }
@@ -35,7 +37,8 @@ export class PgConnection implements Connection<Client>, Listener {
   #commands: string[] = [];
   /** A client of the pool whose turn it is, if that is another's. Results are read as it would read them. */
   #sample: Client | undefined;
-  #noticeTarget: Client | undefined;
+  #latest: Caller | undefined;
+  #callers: Set<Caller> | undefined;
   #onReady: (() => void)[] = [];
   /** Until then, what the server says is about a query that a listener of the pool has left running. */
   #hasSent = false;
@@ -53,6 +56,8 @@ export class PgConnection implements Connection<Client>, Listener {
   readonly #onLost = (error: Error): void => {
     this.observer.onLost(error);
     this.#wake();
+    for (const caller of this.#callers ?? []) caller.emit!('error', error);
+    this.#callers = undefined;
   };
 
   onError(error: Error, isFatal: boolean): void {
@@ -66,7 +71,11 @@ export class PgConnection implements Connection<Client>, Listener {
   }
 
   onNotice(notice: unknown): void {
-    if (this.#noticeTarget !== this.native) this.#noticeTarget?.emit('notice', notice);
+    this.#latest?.emit?.('notice', notice);
+  }
+
+  onNotification(message: unknown): void {
+    for (const caller of this.#callers ?? []) caller.emit!('notification', message);
   }
 
   get canPipeline(): boolean {
@@ -113,7 +122,8 @@ export class PgConnection implements Connection<Client>, Listener {
   }
 
   callAs(caller: Caller, call: () => void): void {
-    this.#noticeTarget = caller.client;
+    this.#latest = caller;
+    if (caller.emit) (this.#callers ??= new Set()).add(caller);
     const asCaller = caller.around ? (): void => caller.around!(this.native, call) : call;
     if (this.#sample) withOptionsOf(this.#sample, this.native, asCaller);
     else asCaller();

@@ -14,7 +14,7 @@ import {
 import { ProtocolObserver } from './protocol-observer';
 import { createProxy } from './proxy';
 import { query, queryDirectly } from './query';
-import { textOf } from './statements';
+import { textOf } from './query-statement';
 
 export const pgDriver: ProxyingDriver<Client> = {
   dialect: postgres,

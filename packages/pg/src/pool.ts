@@ -30,6 +30,7 @@ import {
   type Pool,
   templateOf,
 } from './private-api';
+import { addRelease } from './proxy';
 import { isSubmittable, query, withCallback } from './query';
 
 const APART_TIMEOUT_MS = 10_000;
@@ -112,12 +113,12 @@ const routes: Record<'query' | 'connect', (pool: Pool, original: Method, args: u
     }
     const take = async (): Promise<Client> => {
       if (enlists(pool, context)) transactionFor(pool, context);
-      return sourceOf(pool).acquire(context);
+      return addRelease(await sourceOf(pool).acquire(context));
     };
     if (!callback) return take();
     const done = AsyncResource.bind(callback as Method);
     take().then(
-      (client) => nextTick(done, undefined, client, client.release.bind(client)),
+      (client) => nextTick(done, undefined, client, client.release),
       (error: Error) => nextTick(done, error, undefined, () => {}),
     );
     return undefined;
@@ -140,7 +141,14 @@ function sourceOf(pool: Pool): ManagedPool<Client> {
     return outside(() => emit(...args));
   });
   intercept(pool, 'end', (_, end, [callback]) =>
-    withCallback(callback, (done) => source.close(() => end(done))),
+    withCallback(
+      callback,
+      (done) =>
+        void source.close(end).then(
+          () => nextTick(done),
+          (error: Error) => nextTick(done, error),
+        ),
+    ),
   );
   intercept(pool, 'query', routes.query);
   intercept(pool, 'connect', routes.connect);

@@ -18,12 +18,18 @@ interface Wire extends EventEmitter {
   cancel(processID: unknown, secretKey: unknown): void;
 }
 
+export interface TypeOverrides {
+  getTypeParser: Method;
+  setTypeParser: Method;
+}
+
 export interface Client extends EventEmitter {
   query: Method;
   connect: Method;
   end: Method;
   release(error?: unknown): void;
   setTypeParser: Method;
+  getTypeParser: Method;
   host: string;
   port: number;
   user: string | undefined;
@@ -32,7 +38,7 @@ export interface Client extends EventEmitter {
   sslNegotiation?: string;
   processID: unknown;
   secretKey: unknown;
-  connectionParameters: { options?: string };
+  connectionParameters: { options?: string; password?: unknown };
   binary: unknown;
   connection: Wire;
   pipeline?: boolean;
@@ -45,7 +51,8 @@ export interface Client extends EventEmitter {
   _connected: boolean;
   _queryable: boolean;
   _ending: boolean;
-  _types: unknown;
+  _ended: boolean;
+  _types: TypeOverrides;
 }
 
 export interface Pool extends EventEmitter {
@@ -63,7 +70,7 @@ export interface Pool extends EventEmitter {
 
 export interface Library {
   Pool: { prototype: Pool };
-  Client: { prototype: Client };
+  Client: { new (options: object): Client; prototype: Client; Query: new (config: object) => Submittable };
 }
 
 /** A `pg.Query`, a cursor, a query stream or a COPY stream. */
@@ -124,7 +131,7 @@ export function interceptPool(
   pool: Pool,
   hooks: {
     opening(open: () => Client): void;
-    releasing(client: Client, release: () => unknown): unknown;
+    releasing(client: Client, release: (discard: boolean) => unknown): unknown;
   },
 ): void {
   intercept(pool, 'newClient', (_, original, args) =>
@@ -134,7 +141,9 @@ export function interceptPool(
     }),
   );
   intercept(pool, '_release', (_, original, args) =>
-    hooks.releasing(args[0] as Client, () => original(...args)),
+    hooks.releasing(args[0] as Client, (discard) =>
+      original(args[0], args[1], args[2] || discard || undefined),
+    ),
   );
 }
 
@@ -147,6 +156,7 @@ export function clientsOf(pool: Pool): { client: Client; checkedOut: boolean }[]
 
 export const hasConnected = (client: Client): boolean =>
   client._connecting || client._connected || client._ending;
+export const hasEnded = (client: Client): boolean => client._ended;
 export const isUsable = (client: Client): boolean => client._queryable && !client._ending;
 const hasQueries = (client: Client): boolean =>
   Boolean(client._activeQuery || client._queryQueue.length || client._sentQueryQueue?.length);
@@ -169,7 +179,8 @@ export const addressOf = ({ host, port, user, database }: Client): string =>
   JSON.stringify([host, port, user, database]);
 
 /** A client as the pool would make it, never to be connected. A socket factory may connect by itself. */
-export const templateOf = (pool: Pool): Client => new pool.Client({ ...pool.options, stream: undefined });
+export const templateOf = (library: unknown): Client =>
+  new (library as Library).Client({ ...(library as Partial<Pool>).options, stream: undefined });
 
 export const startupOptionsOf = (client: Client): string => client.connectionParameters.options ?? '';
 
@@ -180,6 +191,58 @@ export const ownQuery = (text: string, values?: unknown[]): object => ({
   rowMode: 'array',
   types: { getTypeParser: () => String },
 });
+
+const valueMappers = new WeakMap<object, Method>();
+
+/** pg shows its own way to turn a value into text only to the connection that a query is sent on. */
+function valueMapperOf({ Client }: Library): Method {
+  const ignore = (): void => {};
+  const bind = ({ valueMapper }: { valueMapper: Method }): unknown => valueMappers.set(Client, valueMapper);
+  const wire = {
+    stream: {},
+    parsedStatements: {},
+    submittedNamedStatements: {},
+    bind,
+    parse: ignore,
+    describe: ignore,
+    execute: ignore,
+    sync: ignore,
+  };
+  if (!valueMappers.has(Client)) new Client.Query({ text: '$1', values: [0] }).submit(wire);
+  return valueMappers.get(Client)!;
+}
+
+/** A query's values as pg would send them now. Those that it rejects are left for it to report. */
+export function readValues(values: unknown, library: unknown): unknown {
+  if (!Array.isArray(values)) return values;
+  try {
+    return values.map((value: unknown) => {
+      const mapped =
+        typeof value === 'object' && value !== null ? valueMapperOf(library as Library)(value) : value;
+      return Buffer.isBuffer(mapped) ? Buffer.from(mapped) : mapped;
+    });
+  } catch {
+    return values;
+  }
+}
+
+/** Type parsers that are set apart from those of a client, which they fall back on. */
+export function parsersOver(base: () => TypeOverrides): TypeOverrides {
+  const Overrides = base().constructor as new (types: object) => TypeOverrides;
+  return new Overrides({ getTypeParser: (...args: unknown[]) => base().getTypeParser(...args) });
+}
+
+export const parsersOf = (client: Client): TypeOverrides => client._types;
+
+export function withParsers(parsers: TypeOverrides, client: Client, send: () => void): void {
+  const own = client._types;
+  client._types = parsers;
+  try {
+    send();
+  } finally {
+    client._types = own;
+  }
+}
 
 /** Runs `send` with the type parsers, result format and query timeout of another client. */
 export function withOptionsOf(source: Client, client: Client, send: () => void): void {
@@ -245,6 +308,7 @@ export const cursorAwaitsReader = (cursor: Cursor): boolean => cursor.state === 
 export function failCursor(submittable: Submittable, cursor: Cursor, reason: Error): void {
   if (cursor.state === 'done' || cursor.state === 'error') return;
   cursor.handleError(reason);
+  detachCursor(cursor);
   for (const message of [
     'RowDescription',
     'DataRow',

@@ -7,6 +7,7 @@ export interface Listener {
   onError(error: Error, isFatal: boolean): void;
   onReady(status: string): void;
   onNotice(notice: unknown): void;
+  onNotification(message: unknown): void;
 }
 
 /** Commands that went ahead of one flight. A flight ends with a Sync or a simple query, and so with ReadyForQuery. */
@@ -119,6 +120,9 @@ export class ProtocolObserver {
       case 'readyForQuery':
         if (this.#extraFlights.delete(this.#answered++)) return true;
         this.listener?.onReady((message as { status: string }).status);
+        return false;
+      case 'notification':
+        this.listener?.onNotification(message);
         return false;
       case 'notice':
         this.listener?.onNotice(message);

@@ -1,64 +1,120 @@
 import { nextTick } from '../../core/src/internal';
-import { type FindHandle, handleOf, type Pool } from '../../sql/src/internal';
+import { type ConnectionHandle, type FindHandle, handleOf, type Pool } from '../../sql/src/internal';
 import type { Caller } from './connection';
-import { type Client, createBlankClient, type Library } from './private-api';
+import {
+  type Client,
+  createBlankClient,
+  type Library,
+  parsersOf,
+  parsersOver,
+  templateOf,
+  type TypeOverrides,
+  withParsers,
+} from './private-api';
 import { query, withCallback } from './query';
 
-const FORWARDED = [
-  'processID',
-  'secretKey',
+const OF_CONNECTION = ['processID', 'secretKey', 'connection'] as const;
+const OF_POOL = [
   'host',
   'port',
   'user',
+  'password',
   'database',
   'ssl',
+  'pipeline',
   'connectionParameters',
 ] as const;
 
 const prototypes = new WeakMap<object, object>();
+const templates = new WeakMap<object, Client>();
 
-/** A client class's prototype, with the facts of the transaction's connection once there is one. */
+const realClientOf = (handle: ConnectionHandle<Client>): Client | undefined =>
+  handle.session.connection?.native;
+
+/** A client like those of the handle's pool: the transaction's own if it is one, or else another. */
+function sampleOf(handle: ConnectionHandle<Client>): Client {
+  const { source, session } = handle;
+  const sample = (session.origin === source && realClientOf(handle)) || source.settings?.loaded?.sample;
+  if (!sample && !templates.has(source)) templates.set(source, templateOf(source.pool.library));
+  return sample ?? templates.get(source)!;
+}
+
 function proxyPrototype(base: object): object {
-  let prototype = prototypes.get(base);
-  if (prototype) return prototype;
-  prototype = Object.assign(Object.create(base) as object, { ref() {}, unref() {} });
-  for (const key of FORWARDED) {
-    Object.defineProperty(prototype, key, {
-      get(this: object): unknown {
-        return (handleOf(this)?.session.connection?.native as Client | undefined)?.[key];
-      },
-    });
+  if (prototypes.has(base)) return prototypes.get(base)!;
+  const prototype = Object.assign(Object.create(base) as object, { ref() {}, unref() {} });
+  for (const [keys, clientOf] of [
+    [OF_CONNECTION, realClientOf],
+    [OF_POOL, sampleOf],
+  ] as const) {
+    for (const key of keys) {
+      Object.defineProperty(prototype, key, {
+        get(this: object): unknown {
+          const handle = handleOf(this) as ConnectionHandle<Client> | undefined;
+          return handle && Reflect.get(clientOf(handle) ?? {}, key);
+        },
+      });
+    }
   }
   prototypes.set(base, prototype);
   return prototype;
 }
 
+/** Gives a client the events that a connection of its own would have had. */
+export function eventsFor(client: Client, find: FindHandle<Client>): Caller {
+  return {
+    emit(event, payload) {
+      const handle = find();
+      const isWanted = event !== 'notification' || handle.session.scheduler.leftovers.listeners.has(handle);
+      if (!isWanted || handle.releasedAt || realClientOf(handle) === client) return;
+      // The scope reports a lost connection, so the process need not crash over it.
+      if (client.listenerCount(event) > 0) client.emit(event, payload);
+      if (event === 'error') nextTick(() => client.emit('end'));
+    },
+    settled() {
+      if (client.listenerCount('drain') > 0 && find().outstanding === 0 && realClientOf(find()) !== client)
+        client.emit('drain');
+    },
+  };
+}
+
 /** What `pool.connect()` gives inside a transaction: a client that can never reach another's connection. */
 export function createProxy(find: FindHandle<Client>, pool: Pool<Client>): Client {
   const proxy = createBlankClient(proxyPrototype((pool.library as Library).Client.prototype));
-  const parsers: unknown[][] = [];
-  const caller: Caller = {
-    client: proxy,
-    around(client, call) {
-      for (const args of parsers.splice(0)) client.setTypeParser(...args);
-      call();
-    },
+  let parsers: TypeOverrides | undefined;
+  let fallback: TypeOverrides | undefined;
+  const ownParsers = (): TypeOverrides =>
+    (parsers ??= parsersOver(() => fallback ?? parsersOf(sampleOf(find()))));
+  const caller = eventsFor(proxy, find);
+  caller.around = (client, call) => {
+    fallback = parsersOf(client);
+    if (parsers) withParsers(parsers, client, call);
+    else call();
   };
-  let released = false;
   proxy.query = (...args) => query(find, caller, args);
-  proxy.setTypeParser = (...args) => void parsers.push(args);
+  proxy.setTypeParser = (...args) => ownParsers().setTypeParser(...args);
+  proxy.getTypeParser = (...args) => ownParsers().getTypeParser(...args);
+  proxy.getTransactionStatus = () => (find().isFailed ? 'E' : 'T');
   proxy.connect = (callback) =>
     withCallback(callback, (done) =>
       nextTick(done, new Error('Client has already been connected. You cannot reuse a client.')),
     );
   proxy.end = (callback) => {
-    find().release();
+    if (!find().isDiscarded) nextTick(() => proxy.emit('end'));
+    find().release(true);
     return withCallback(callback, (done) => nextTick(done));
   };
-  proxy.release = () => {
+  return proxy;
+}
+
+/** As pg's pool does, gives each borrower a `release` of its own, which works once. */
+export function addRelease(client: Client): Client {
+  const handle = handleOf(client);
+  let released = false;
+  const release = (error: unknown): void => {
     if (released) throw new Error('Release called on client which has already been released to the pool.');
     released = true;
-    find().release();
+    if (error) void client.end();
+    else handle!.release();
   };
-  return proxy;
+  return handle ? Object.assign(client, { release }) : client;
 }

@@ -10,8 +10,9 @@ import {
 import { postgres } from '../../dialects/src/internal';
 import type { Command, FindHandle } from '../../sql/src/internal';
 import type { Caller } from './connection';
-import type { Client, Submittable } from './private-api';
-import { type Callback, QueryStatement, SubmittedStatement, textOf } from './statements';
+import { type Client, isPlainQuery, readValues, type Submittable } from './private-api';
+import { type Callback, QueryStatement, textOf } from './query-statement';
+import { SubmittedStatement } from './submitted-statement';
 
 const TAGS: Partial<Record<Command['kind'], string>> = { setModes: 'SET', rollbackTo: 'ROLLBACK' };
 
@@ -72,8 +73,11 @@ export function query(find: FindHandle<Client>, caller: Caller, [config, second,
     try {
       const handle = find();
       const parsed = postgres.parse(text ?? '', values ?? own.values);
-      if (!parsed || parsed.kind === 'effects')
-        return handle.execute(new QueryStatement(own, text, values, callback, caller), parsed);
+      if (!parsed || parsed.kind === 'effects') {
+        const statement = new QueryStatement(own, text, values, callback, caller);
+        handle.execute(statement, parsed);
+        return statement.keepValues((it) => readValues(it, handle.source.pool.library));
+      }
       const command = TAGS[parsed.kind] ?? parsed.kind.toUpperCase();
       handle.control(parsed).then(
         () => nextTick(callback, null, { command, rowCount: null, oid: null, rows: [], fields: [] }),
@@ -101,6 +105,8 @@ function submit(
         'STATEMENT_REFUSED',
         'Inside a scope, send transaction control as text, not as a query object.',
       );
+    if (isPlainQuery(submittable))
+      submittable.values = readValues(submittable.values, handle.source.pool.library);
     handle.execute(statement, parsed);
   } catch (error) {
     nextTick(() => statement.settle(error as Error));

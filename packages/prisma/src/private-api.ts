@@ -7,7 +7,7 @@ import {
   type Method,
 } from '../../core/src/internal';
 import { enlistPool } from '../../drivers/src/internal';
-import { type EnlistOptions, outside, router } from '../../sql/src/internal';
+import { type EnlistOptions, OrmTransaction, outside, router } from '../../sql/src/internal';
 
 interface Loader {
   options: unknown;
@@ -23,6 +23,7 @@ interface Adapter {
 export interface Prisma {
   $connect(): Promise<void>;
   _requestHandler?: { dataloader?: Loader };
+  _originalClient?: { _transactionWithCallback: Method };
   _engineConfig?: { adapter?: Adapter };
 }
 
@@ -33,6 +34,7 @@ export function enlistPrisma(prisma: Prisma, options: EnlistOptions): void {
   const adapter = prisma._engineConfig?.adapter;
   if (
     !loader?.options ||
+    typeof prisma._originalClient?._transactionWithCallback !== 'function' ||
     typeof loader.request !== 'function' ||
     adapter?.adapterName !== '@prisma/adapter-pg'
   )
@@ -42,6 +44,10 @@ export function enlistPrisma(prisma: Prisma, options: EnlistOptions): void {
     );
   if (enlisted.has(loader)) return;
   enlisted.add(loader);
+
+  intercept(prisma._originalClient, '_transactionWithCallback', (_, begin, args) =>
+    OrmTransaction.around(() => begin(...args)),
+  );
 
   let hasPool = false;
   const adopt = (pool: object): void => {

@@ -1,6 +1,6 @@
 // Every use of the private parts of Sequelize is in this file.
 import { currentContext, intercept, InvalidOperationError, type Method } from '../../core/src/internal';
-import { handleOf, ManagedPool, outside, type ProxyingDriver } from '../../sql/src/internal';
+import { handleOf, ManagedPool, OrmTransaction, outside, type ProxyingDriver } from '../../sql/src/internal';
 
 const METHODS = ['getConnection', 'releaseConnection', 'destroyConnection', 'connect', 'close'] as const;
 
@@ -12,9 +12,63 @@ interface Manager extends Record<(typeof METHODS)[number], Method> {
 export interface Sequelize {
   connectionManager?: Manager;
   hasHook(name: string): boolean;
+  transaction: Method;
+}
+
+interface Transaction {
+  sequelize: Sequelize;
+  parent?: Transaction;
+  prepareEnvironment: Method;
+  commit: Method;
+  afterCommit: Method;
 }
 
 const sources = new WeakMap<Manager, ManagedPool<object>>();
+
+const marks = new WeakMap<object, OrmTransaction>();
+const patched = new WeakSet<object>();
+
+/** Makes the callback and the hooks of each transaction known as its own. */
+function markTransactions(sequelize: Sequelize): void {
+  intercept(sequelize, 'transaction', (_, begin, args) => {
+    const marked = (callback: Method) => (own: Transaction) =>
+      marks.has(own) ? marks.get(own)!.enter(() => callback(own)) : callback(own);
+    return begin(...args.map((it) => (typeof it === 'function' ? marked(it as Method) : it)));
+  });
+
+  const { Model, Transaction } = sequelize.constructor as unknown as {
+    Model: { runHooks: Method };
+    Transaction: { prototype: Transaction };
+  };
+  if (patched.has(Transaction)) return;
+  patched.add(Transaction);
+  intercept(Model, 'runHooks', (_, runHooks, args) => {
+    const own = args
+      .map((it) => (it as { transaction?: object } | null)?.transaction)
+      .find((it) => marks.has(it!));
+    return own ? marks.get(own)!.enter(() => runHooks(...args)) : runHooks(...args);
+  });
+  intercept(Transaction.prototype, 'prepareEnvironment', (own, prepare, args) => {
+    const begin = (): unknown =>
+      OrmTransaction.around((mark) => {
+        if (mark && sources.has(own.sequelize.connectionManager!)) marks.set(own, mark);
+        return prepare(...args);
+      });
+    const parent = marks.get(own.parent!);
+    return parent ? parent.enter(begin) : begin();
+  });
+  intercept(Transaction.prototype, 'commit', async (own, commit) => {
+    // Sequelize sends nothing at the commit of a nested transaction.
+    if (own.parent) await marks.get(own)?.close()?.commit();
+    return commit();
+  });
+  intercept(Transaction.prototype, 'afterCommit', (own, register, [hook]) => {
+    const mark = marks.get(own);
+    return mark?.isOpen && typeof hook === 'function'
+      ? mark.transaction!.onCommit(() => hook.call(own, own))
+      : register(hook);
+  });
+}
 
 export function enlistManager(sequelize: Sequelize, driver: ProxyingDriver<object>): ManagedPool<object> {
   const manager = sequelize.connectionManager;
@@ -40,11 +94,12 @@ export function enlistManager(sequelize: Sequelize, driver: ProxyingDriver<objec
     // Under replication, a transaction's reads go to the primary too.
     acquire: (done) => void take({ useMaster: true }).then((it) => done(null, it), done as Method),
     release: (connection, discard) =>
-      source.whenFree(connection, () =>
-        discard ? (destroy(connection) as Promise<void>).catch(() => {}) : release(connection),
+      source.whenFree(connection, (isSpoiled) =>
+        discard || isSpoiled ? (destroy(connection) as Promise<void>).catch(() => {}) : release(connection),
       ),
   });
   sources.set(manager, source);
+  markTransactions(sequelize);
 
   intercept(manager, 'getConnection', (_, __, [options]) =>
     source.acquire(currentContext(), () => take(options)),

@@ -17,6 +17,11 @@ export type FindHandle<N> = () => ConnectionHandle<N>;
 
 const adopted = new WeakMap<object, Adopted>();
 
+const spoiled = new WeakSet<object>();
+
+/** Whether a transaction has left something on the connection that its pool must not lend to anyone else. */
+export const isSpoiled = (native: object): boolean => spoiled.has(native);
+
 const refuse = (why: string): Error =>
   unavailable(`This client ${why}. Take a client from a pool inside the scope that uses it.`);
 
@@ -27,7 +32,8 @@ function adopt<N extends object>(
 ): ConnectionHandle<N> {
   const handle = router.createHandle(source, router.holderOf(transaction));
   const entry: Adopted = { handle: handle as ConnectionHandle<unknown> };
-  const giveBack = (): void => {
+  const giveBack = (_: N, discard: boolean): void => {
+    if (discard) spoiled.add(native);
     adopted.delete(native);
     if (entry.deferred) outside(entry.deferred);
   };

@@ -1,4 +1,5 @@
 import {
+  type Context,
   currentContext,
   InvalidOperationError,
   stateOf,
@@ -8,9 +9,11 @@ import {
 import type { DataSource } from './data-source';
 import type { Command, Effects, Modes, Statement } from './driver';
 import { abort, unavailable } from './errors';
+import { type OrmConnection, OrmTransaction } from './orm-transaction';
 import type { Router } from './router';
 import { type FrameKind, nextSequence, type Owner, SavepointFrame } from './savepoint-stack';
-import type { Session, SessionResource } from './session';
+import type { Ending } from './savepoints';
+import type { Session } from './session';
 import type { Caller } from './statement-queue';
 
 export interface HandleOptions {
@@ -31,17 +34,20 @@ const READ_ONLY = '\0';
  * What a data layer takes for a connection of its own inside a transaction.
  * Its statements go to the transaction's one connection, and its own transactions become savepoints.
  */
-export class ConnectionHandle<N> implements Caller<N> {
+export class ConnectionHandle<N> implements Caller<N>, OrmConnection {
   readonly source: DataSource<N>;
   readonly session: Session<N>;
   readonly takenAt: number | undefined;
   releasedAt: number | undefined;
+  isDiscarded = false;
   outstanding = 0;
+  readonly onRelease: (() => void)[] = [];
   protected readonly takenIn: Transaction;
   protected readonly savepoints: NamedSavepoint[] = [];
   readonly #router: Router;
   readonly #host: DataSource<N>;
-  readonly #home: SessionResource<N>;
+  /** The ORM transactions that have begun on it, outermost first. */
+  #orms: OrmTransaction[] = [];
   #expectsRollback = false;
 
   constructor(
@@ -55,8 +61,7 @@ export class ConnectionHandle<N> implements Caller<N> {
     this.takenIn = transaction;
     this.#router = router;
     this.#host = source.hostIn(transaction);
-    this.#home = transaction.enlist(this.#host);
-    this.session = this.#home.session;
+    this.session = transaction.enlist(this.#host).session;
   }
 
   /** Aborts the transaction that it was taken in, because the fate of a statement is unknown. False if it has none. */
@@ -65,9 +70,14 @@ export class ConnectionHandle<N> implements Caller<N> {
     return true;
   }
 
+  /** Whether its next statement would be refused because of an earlier one. */
+  get isFailed(): boolean {
+    return Boolean(this.savepoints.at(-1)?.frame.failure ?? this.session.scheduler.savepoints.failure);
+  }
+
   /** Throws if the statement cannot run here. */
   execute(statement: Statement<N>, effects?: Effects): void {
-    this.send(statement, this.#ownerWith(this.#scopes(this.transactionOfCaller())), effects);
+    this.send(statement, this.#ownerWith(this.#scopes(this.transactionOf(currentContext()))), effects);
   }
 
   protected send(statement: Statement<N>, owner: Owner, effects: Effects | undefined): void {
@@ -76,7 +86,11 @@ export class ConnectionHandle<N> implements Caller<N> {
 
   /** Everything is queued before the first await, so callers that do not wait keep their order. */
   async control(command: Command): Promise<void> {
-    const transaction = this.transactionOfCaller();
+    let context = currentContext();
+    // An ORM must be able to end its transaction although that has been aborted from inside.
+    while (context instanceof OrmTransaction && (context.connection ?? this) === this)
+      context = context.outer;
+    const transaction = this.transactionOf(context);
     const scopes = this.#scopes(transaction);
     const expectedRollback = this.#expectsRollback;
     this.#expectsRollback = false;
@@ -88,7 +102,7 @@ export class ConnectionHandle<N> implements Caller<N> {
       case 'setModes':
         return this.applyModes(scopes, command.modes);
       case 'savepoint':
-        return void this.#open(command.name);
+        return void this.#open(command.name, currentContext());
       case 'release':
         return this.#keep(scopes, this.#find(command.name));
       case 'rollbackTo': {
@@ -109,21 +123,30 @@ export class ConnectionHandle<N> implements Caller<N> {
   }
 
   /** Called when the data layer gives its connection back. What it began and did not commit is undone. */
-  release(): void {
+  release(discard = false): void {
+    this.isDiscarded ||= discard;
+    this.session.dirty ||= discard;
     this.releasedAt ??= nextSequence();
+    for (const notify of this.onRelease.splice(0)) notify();
+    if (this.session.scheduler.leftovers.holdsLocks) this.session.scheduler.wake();
     if (this.savepoints.length === 0 || !stateOf(this.takenIn).root.isOpen) return;
-    const scopes = this.takenIn.status === 'Active' ? this.#home.ownerAt(this.takenIn) : [];
+    const scopes = this.takenIn.status === 'Active' ? this.session.ownerAt(this.takenIn, this) : [];
     // Savepoints made with no BEGIN are plain parts of the transaction.
     if (this.#firstBegin() >= 0) this.#undo(scopes, this.#firstBegin()).catch(() => {});
     this.#keep(scopes, 0).catch((error: unknown) => abort(this.session.transaction, error));
+  }
+
+  frameFor(transaction: OrmTransaction): SavepointFrame | undefined {
+    // One that an ORM has nested in it has work of its own.
+    const inner = this.#orms.find((it) => it.isOpen && it.frame!.sequence > transaction.frame!.sequence);
+    return inner ? inner.frame!.parent : this.savepoints.at(-1)?.frame;
   }
 
   protected serves(transaction: Transaction): boolean {
     return stateOf(transaction).root === stateOf(this.takenIn).root;
   }
 
-  protected transactionOfCaller(): Transaction {
-    const context = currentContext();
+  protected transactionOf(context: Context | undefined): Transaction {
     // With no context at all, as in a listener of an outside emitter, the handle speaks for itself.
     const transaction = context ? this.#router.transactionAt(context) : this.takenIn;
     const isActive = stateOf(this.takenIn).root.status === 'Active';
@@ -141,7 +164,7 @@ export class ConnectionHandle<N> implements Caller<N> {
   }
 
   #scopes(transaction: Transaction): Owner {
-    return transaction.enlist(this.#host).ownerAt(transaction);
+    return transaction.enlist(this.#host).session.ownerAt(transaction, this);
   }
 
   #ownerWith(scopes: Owner): Owner {
@@ -165,9 +188,13 @@ export class ConnectionHandle<N> implements Caller<N> {
     throw new InvalidOperationError('STATEMENT_REFUSED', `This connection has made no savepoint "${name}".`);
   }
 
-  #open(name: string | undefined): SavepointFrame {
+  #open(name: string | undefined, context?: Context): SavepointFrame {
     const kind = this.takenAt === undefined ? 'unowned' : name === undefined ? 'transaction' : 'savepoint';
     const frame = this.createFrame(kind, this.savepoints.at(-1)?.frame);
+    if (context instanceof OrmTransaction && context.takes(frame)) {
+      context.begin(this, frame).enlist(this.#host);
+      this.#orms = [...this.#orms.filter((it) => it.isOpen), context];
+    }
     this.savepoints.push({ name, frame });
     return frame;
   }
@@ -182,7 +209,7 @@ export class ConnectionHandle<N> implements Caller<N> {
 
   async #begin(transaction: Transaction, scopes: Owner, modes: Modes): Promise<void> {
     const around = this.#ownerWith(scopes);
-    const frame = this.#open(undefined);
+    const frame = this.#open(undefined, currentContext());
     if (this.joinsWithoutSavepoint)
       frame.abortJoined = (cause) =>
         abort(stateOf(transaction).isOpen ? transaction : stateOf(transaction).root.transaction, cause);
@@ -191,7 +218,7 @@ export class ConnectionHandle<N> implements Caller<N> {
       await this.applyModes(scopes, modes);
     } catch (error) {
       // The frame stays as undone, so that statements meant for it fail rather than run without it.
-      await this.session.scheduler.undo([frame], around, this).catch(() => {});
+      await this.#undoFrames({ frames: [frame], around, caller: this }).catch(() => {});
       throw error;
     }
   }
@@ -202,16 +229,38 @@ export class ConnectionHandle<N> implements Caller<N> {
     return this.session.applyModes(this, this.#ownerWith(scopes), modes);
   }
 
-  #take(from: number): SavepointFrame[] {
-    return this.savepoints.splice(from).map((it) => it.frame);
+  #take(scopes: Owner, from: number): Ending<N> {
+    const frames = this.savepoints.splice(from).map((it) => it.frame);
+    return { frames, around: this.#ownerWith(scopes), caller: this };
+  }
+
+  /** Closes the ORM transactions that end with the frames, innermost first. */
+  #closeOrms({ frames }: Ending<N>): NonNullable<ReturnType<OrmTransaction['close']>>[] {
+    const ending = this.#orms.filter((it) => it.frame!.sequence >= frames[0]!.sequence);
+    return ending.reverse().flatMap((it) => it.close() ?? []);
   }
 
   async #keep(scopes: Owner, from: number): Promise<void> {
-    const frames = this.#take(from);
-    if (frames.length > 0) await this.session.scheduler.keep(frames, this.#ownerWith(scopes), this);
+    const ending = this.#take(scopes, from);
+    if (ending.frames.length === 0) return;
+    const orms = this.#closeOrms(ending);
+    const confirm = async (): Promise<void> => {
+      for (const it of orms) await it.commit();
+    };
+    try {
+      await this.session.scheduler.savepoints.keep(ending, orms.length > 0 ? confirm : undefined);
+    } catch (error) {
+      await orms.at(-1)?.abort(error);
+      throw error;
+    }
   }
 
   #undo(scopes: Owner, from: number): Promise<void> {
-    return this.session.scheduler.undo(this.#take(from), this.#ownerWith(scopes), this);
+    return this.#undoFrames(this.#take(scopes, from));
+  }
+
+  async #undoFrames(ending: Ending<N>): Promise<void> {
+    const outermost = this.#closeOrms(ending).at(-1);
+    await Promise.all([this.session.scheduler.savepoints.undo(ending), outermost?.abort()]);
   }
 }

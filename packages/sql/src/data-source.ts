@@ -1,5 +1,7 @@
 import {
   type Coordinator,
+  currentContext,
+  setImmediate,
   type ResourceManager,
   stateOf,
   type Transaction,
@@ -113,10 +115,14 @@ export class DataSource<N> implements ResourceManager<SessionResource<N>> {
     outside(() => this.pool.release(native, discard));
   }
 
-  /** Calls `close`, which closes the pool. */
-  close<T>(close: () => T): T {
+  /** Has the pool close. It waits for its connections, so a transaction that holds one cannot wait for it. */
+  async close(close: () => unknown): Promise<void> {
     router.poolClosing(this);
-    return outside(close);
+    const isHeld = this.starvation.holdersAround(currentContext()).length > 0;
+    const closing = outside(close);
+    // An error that comes at once, as for closing it twice, still reaches the caller.
+    if (isHeld) await Promise.race([closing, new Promise(setImmediate)]);
+    else await closing;
   }
 
   protected get needsBaseline(): boolean {

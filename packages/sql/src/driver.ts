@@ -25,6 +25,44 @@ export interface SettingChange {
 export interface Effects {
   readonly kind: 'effects';
   readonly settings: readonly SettingChange[];
+  readonly locks: readonly LockChange[];
+  readonly atCommit: readonly CommitAction[];
+  /** It asks for notifications. */
+  readonly listens: boolean;
+  /** For a text whose meaning depends on the session: gives its real effects, or throws as `parse` does. */
+  readonly verify?: ((query: Query) => Promise<Effects>) | undefined;
+}
+
+/** A lock that the application names. 'pass' takes it for no longer than the transaction. */
+export interface LockChange {
+  readonly action: 'hold' | 'pass' | 'unlock';
+  /** Absent for all of them. */
+  readonly key: string | undefined;
+  readonly shared: boolean;
+}
+
+/** What a real COMMIT would do, such as dropping a temporary table. */
+export interface CommitAction {
+  /** At every commit from now on, and not only at the next. */
+  readonly repeats: boolean;
+  run(query: Query): Promise<void>;
+}
+
+/** Whether a statement might have waited, on a connection of its own, for whoever ran the others. */
+export type LockJudge = (
+  text: string | undefined,
+  ownersTexts: ReadonlySet<string | undefined>,
+) => Promise<{ isRead: boolean; conflict: string | undefined }>;
+
+export interface LocksSql {
+  /** Whether the text certainly takes no lock and changes nothing. */
+  onlyReads(text: string): boolean;
+  /** Whether it would, if the functions that it calls do. */
+  looksLikeRead?(text: string): boolean;
+  /** Whether it runs code that could change settings unseen. */
+  callsUnknown?(text: string): boolean;
+  /** One for each session, so that it can remember what it has asked the server. */
+  createJudge(query: Query): LockJudge;
 }
 
 /** Runs SQL of the library's own, and gives the rows as text. */
@@ -40,12 +78,12 @@ export interface Dialect {
   /** 'unknown' is any error that is not the server's own refusal. At COMMIT, it leaves the outcome in doubt. */
   classify(error: unknown): 'conflict' | 'rejected' | 'unknown';
   satisfies(actual: IsolationLevel, asked: IsolationLevel): boolean;
-  /** Whether the text certainly takes no lock and changes nothing. */
-  onlyReads(text: string): boolean;
+  readonly locks: LocksSql;
   /** For a server whose default level the driver does not know. */
   readIsolationLevel?(query: Query): Promise<IsolationLevel>;
-  /** Without it, every statement that is not a plain read counts as a write. */
+  /** A dialect has one of these two: it asks the server, or guesses from each statement. */
   hasWritten?(query: Query): Promise<boolean>;
+  mayWrite?(text: string): boolean;
   /** Without it, pools share a connection only if they are set up alike. */
   readonly settings?: SettingsSql;
   readonly twoPhase: TwoPhaseSql;

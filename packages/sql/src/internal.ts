@@ -2,17 +2,20 @@
 import { firstCopyOf } from '../../core/src/internal';
 
 export { deferIfAdopted, type FindHandle, routeAdopted } from './adoption';
+export { Admission, type Verdict } from './admission';
 export { ConnectionHandle, type HandleOptions } from './connection-handle';
 export { configureDriver, DataSource } from './data-source';
 export type * from './driver';
 export { abort, abortedBy, unavailable } from './errors';
 export { handleOf, isPooled, ManagedPool, type ProxyingDriver } from './managed-pool';
 export * from './options';
+export { OrmTransaction } from './orm-transaction';
 export { outside, router, Router, setRouter } from './router';
 export { type FrameKind, innermost, type Owner, SavepointFrame } from './savepoint-stack';
+export { type Ending, Savepoints } from './savepoints';
 export { Scheduler } from './scheduler';
 export { Session, type SessionResource } from './session';
 export { stallClock } from './stalls';
-export type { Caller, Job } from './statement-queue';
+export type { Caller } from './statement-queue';
 
 module.exports = firstCopyOf('sql', module.exports);

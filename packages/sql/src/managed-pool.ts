@@ -1,5 +1,5 @@
-import type { Context } from '../../core/src/internal';
-import { deferIfAdopted, type FindHandle, routeAdopted } from './adoption';
+import { type Context, stateOf, type Transaction } from '../../core/src/internal';
+import { deferIfAdopted, type FindHandle, isSpoiled, routeAdopted } from './adoption';
 import type { ConnectionHandle } from './connection-handle';
 import { DataSource } from './data-source';
 import type { Driver, Pool } from './driver';
@@ -37,6 +37,7 @@ export class ManagedPool<N extends object> extends DataSource<N> {
   declare readonly driver: ProxyingDriver<N>;
   override readonly settings: SettingsReader<N> | undefined;
   readonly #isExcluded: () => boolean;
+  readonly #idle = new WeakMap<object, { proxy: N; firstTakenIn: Transaction }[]>();
 
   constructor(driver: ProxyingDriver<N>, pool: Pool<N>, isExcluded = (): boolean => false) {
     super(driver, pool);
@@ -52,16 +53,32 @@ export class ManagedPool<N extends object> extends DataSource<N> {
       return this.starvation.watch(context, take(), (it) => this.checkIn(it, false));
     const transaction = router.transactionAt(context)!;
     if (this.needsBaseline && !this.pool.address) await this.settings!.load();
+    return this.#lend(transaction);
+  }
+
+  /** A proxy is lent again within its transaction, since ORMs tie their set-up of a connection to its identity. */
+  #lend(transaction: Transaction): N {
     const handle = router.createHandle(this, transaction);
-    const proxy = this.driver.createProxy(() => handle, this.pool);
+    const { root } = stateOf(transaction);
+    const idle = this.#idle.get(root) ?? [];
+    let entry = idle.pop();
+    // Its set-up has been undone along with the Nested scope that it was first taken in.
+    while (entry?.firstTakenIn.status === 'Aborted') entry = idle.pop();
+    const proxy: N =
+      entry?.proxy ??
+      this.driver.createProxy(() => handles.get(proxy) as unknown as ConnectionHandle<N>, this.pool);
     handles.set(proxy, handle as unknown as ConnectionHandle<object>);
+    handle.onRelease.push(
+      () => handle.isDiscarded || idle.push(entry ?? { proxy, firstTakenIn: transaction }),
+    );
+    this.#idle.set(root, idle);
     return proxy;
   }
 
   /** Takes back whatever `acquire` gave. */
   release(given: N, discard = false): void {
     const handle = handles.get(given);
-    if (handle) handle.release();
+    if (handle) handle.release(discard);
     else this.checkIn(given, discard);
   }
 
@@ -73,10 +90,10 @@ export class ManagedPool<N extends object> extends DataSource<N> {
   }
 
   /** Runs the pool's own way to take a real connection back, once no transaction has it. */
-  whenFree(native: N, release: () => unknown): void {
+  whenFree(native: N, release: (discard: boolean) => unknown): void {
     const now = (): unknown => {
       this.track(native, 'idle');
-      return outside(release);
+      return outside(() => release(isSpoiled(native)));
     };
     if (!deferIfAdopted(native, now)) now();
   }

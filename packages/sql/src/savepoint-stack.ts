@@ -25,7 +25,9 @@ export class SavepointFrame {
   state: 'pending' | 'active' | 'released' | 'undone' = 'pending';
   /** The error of one of its statements, after which its work cannot be kept. */
   failure: Error | undefined;
-  /** Others have stopped waiting for its idle owner. */
+  /** Its work is known by its async context, so it rarely waits for any other. */
+  knowsItsWork: boolean;
+  /** It has been found to wait for others' writes. */
   admitsOthers = false;
   /** Statements and steps that have been issued in it, and have not finished. */
   outstanding = 0;
@@ -40,6 +42,7 @@ export class SavepointFrame {
   constructor(kind: FrameKind, parent: SavepointFrame | undefined) {
     this.kind = kind;
     this.#parent = parent;
+    this.knowsItsWork = kind === 'scope';
     this.transaction = kind === 'transaction' ? this : parent?.transaction;
   }
 
@@ -69,6 +72,7 @@ export interface Work {
   readonly text: string | undefined;
   /** It ran inside a savepoint that is not its own. */
   readonly isGuest: boolean;
+  readonly isRead: boolean;
 }
 
 /** The savepoints of one connection. The server has a stack, while their owners may run side by side. */
@@ -142,8 +146,18 @@ export class SavepointStack {
     }
   }
 
+  /** Takes off others' frames that have run nothing yet, so that `owner` can go first. */
+  overtake(owner: Owner): void {
+    for (let top = this.top; top && !top.sent && !includes(owner, top); top = this.top) {
+      this.#frames.pop();
+      top.place = undefined;
+      if (top.state === 'active') top.state = 'pending';
+    }
+    this.#popReleased();
+  }
+
   /** Notes a statement, and gives the commands that must go ahead of it. */
-  enter(owner: Owner, text: string | undefined): Command[] {
+  enter(owner: Owner, text: string | undefined, isRead: boolean): Command[] {
     const commands: Command[] = this.#ended ? [{ kind: 'release', name: this.#ended }] : [];
     this.#ended = undefined;
     if (!this.top && owner.length === 0) return commands;
@@ -154,7 +168,7 @@ export class SavepointStack {
       frame.sent = { name, logStart: this.log.length, since: nextSequence() };
       if (name) commands.push({ kind: 'savepoint', name });
     }
-    this.log.push({ owner, text, isGuest: !this.#isAllOwn(owner) });
+    this.log.push({ owner, text, isRead, isGuest: !this.#isAllOwn(owner) });
     return commands;
   }
 

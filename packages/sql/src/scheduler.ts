@@ -1,34 +1,32 @@
-import { clearTimeout, nextTick, setTimeout, TransactionAbortedError } from '../../core/src/internal';
+import { nextTick } from '../../core/src/internal';
+import { Admission } from './admission';
+import { CursorWatch } from './cursor-watch';
 import type { Command, Connection, Effects, Statement } from './driver';
-import { abort, abortedBy } from './errors';
-import {
-  includes,
-  innermost,
-  nextSequence,
-  type Owner,
-  type SavepointFrame,
-  SavepointStack,
-} from './savepoint-stack';
+import { abortedBy } from './errors';
+import { Leftovers } from './leftovers';
+import { nextSequence, type Owner } from './savepoint-stack';
+import { Savepoints } from './savepoints';
 import type { Session } from './session';
 import { Settings } from './settings';
-import { StallWatch } from './stall-watch';
 import { type Caller, type Dispatcher, type Job, StatementQueue } from './statement-queue';
 
 /** Gives the callers of one session their turns, each inside its own savepoints and with its own settings. */
 export class Scheduler<N> implements Dispatcher<N> {
   readonly session: Session<N>;
   readonly queue = new StatementQueue<N>(this);
-  readonly stack = new SavepointStack();
+  readonly savepoints = this.createSavepoints();
+  readonly leftovers = new Leftovers<N>();
+  /** Present once callers may differ in their settings. */
+  settings: Settings<N> | undefined;
   /** Why it takes no more work. */
   ended: Error | undefined;
+  /** The error of a statement in no savepoint, or of one that failed when its caller could no longer vote. */
+  failure: Error | undefined;
   mayHaveWritten = false;
   isDraining = false;
-  /** The error that has made the server refuse further work, until a savepoint before it is rolled back. */
-  #failed: { error: Error; owner: Owner } | undefined;
-  /** The error of a statement in no savepoint, or of one that failed when its caller could no longer vote. */
-  #failure: Error | undefined;
-  #settings: Settings<N> | undefined;
-  #watch: StallWatch<N> | undefined;
+  /** Present once there have been savepoints or named locks. */
+  #admission: Admission<N> | undefined;
+  #cursorWatch: CursorWatch<N> | undefined;
   #outstanding = 0;
   #finished = 0;
   #onDrained: (() => void) | undefined;
@@ -37,6 +35,14 @@ export class Scheduler<N> implements Dispatcher<N> {
 
   constructor(session: Session<N>) {
     this.session = session;
+  }
+
+  protected createSavepoints(): Savepoints<N> {
+    return new Savepoints(this);
+  }
+
+  protected createAdmission(): Admission<N> {
+    return new Admission(this);
   }
 
   get isBusy(): boolean {
@@ -49,10 +55,6 @@ export class Scheduler<N> implements Dispatcher<N> {
     return stalled === undefined ? undefined : this.#finished + stalled;
   }
 
-  get serverFailure(): Error | undefined {
-    return this.#failed?.error;
-  }
-
   execute(statement: Statement<N>, owner: Owner, caller: Caller<N> | undefined, effects?: Effects): void {
     if (this.ended) return nextTick(() => statement.settle(this.ended));
     const job = {
@@ -63,7 +65,8 @@ export class Scheduler<N> implements Dispatcher<N> {
       sequence: nextSequence(),
       isFirst: !caller?.outstanding,
     };
-    this.#count(owner, caller, 1);
+    this.count(owner, caller, 1);
+    if (effects || owner.length > 0 || this.savepoints.stack.top) this.#admission ??= this.createAdmission();
     if (caller) {
       this.session.connect(caller.source);
       this.queue.add(job);
@@ -91,27 +94,33 @@ export class Scheduler<N> implements Dispatcher<N> {
     });
   }
 
-  /** A data layer's BEGIN makes others wait at once, unless they were first. */
+  /** A data layer's BEGIN makes statements from elsewhere wait at once, unless they were first. */
   claim(owner: Owner): void {
-    if (!this.queue.next && this.queue.parked.size === 0 && !this.stack.blocker(owner))
-      this.stack.activate(owner);
+    const { stack } = this.savepoints;
+    if (!this.queue.next && this.queue.parked.size === 0 && !stack.blocker(owner)) stack.activate(owner);
   }
 
-  #count(owner: Owner, caller: Caller<N> | undefined, change: 1 | -1): void {
+  /** Counts work that has been issued, or has finished. */
+  count(owner: Owner, caller: Caller<N> | undefined, change: 1 | -1): void {
     if (caller) caller.outstanding += change;
     for (const frame of owner) if ((frame.outstanding += change) === 0) frame.onIdle?.();
     if ((this.#outstanding += change) === 0) this.#onDrained?.();
   }
 
   groupOf(job: Job<N>): object | undefined {
-    if (!job.caller || job.isAdmitted || !this.stack.blocker(job.owner) || this.mayPass(job))
-      return undefined;
-    return this.stack.pendingOf(job.owner).find((it) => it.kind !== 'unowned') ?? job;
+    if (!job.caller || job.admittedAs || !this.#admission) return undefined;
+    const { stack } = this.savepoints;
+    if (this.leftovers.conflictOf(job) || this.#isBehindOwnWork(job)) return job;
+    if (!stack.blocker(job.owner)) return undefined;
+    const group = stack.pendingOf(job.owner).find((it) => it.kind !== 'unowned');
+    if (group) stack.overtake(job.owner);
+    return !stack.blocker(job.owner) || this.#admission.mayPass(job) ? undefined : (group ?? job);
   }
 
-  /** Whether a job can run inside another's savepoint at once. */
-  protected mayPass(job: Job<N>): boolean {
-    return [...this.stack.blockers(job.owner)].every((it) => it.admitsOthers);
+  /** A handle's statements keep their order, even when the first waits for a lock and not for a savepoint. */
+  #isBehindOwnWork({ caller, sequence, isFirst }: Job<N>): boolean {
+    if (isFirst || !caller!.takenAt || !this.leftovers.holdsLocks) return false;
+    return [...this.queue.parked.values()].some(([it]) => it!.caller === caller && it!.sequence < sequence);
   }
 
   canStart({ statement, owner, caller, effects }: Job<N>, last: Job<N> | undefined): boolean {
@@ -120,8 +129,8 @@ export class Scheduler<N> implements Dispatcher<N> {
       last === this.#leader &&
       Boolean(statement.pipelines && last.statement.pipelines && this.session.connection?.canPipeline) &&
       !effects &&
-      (this.#settings ? caller === last.caller : caller?.source === last.caller?.source) &&
-      this.stack.top === this.stack.lastSent &&
+      (this.settings ? caller === last.caller : caller?.source === last.caller?.source) &&
+      this.savepoints.stack.top === this.savepoints.stack.lastSent &&
       owner.length === last.owner.length &&
       owner.every((frame, i) => frame === last.owner[i]) &&
       this.queue.parked.size === 0
@@ -133,7 +142,7 @@ export class Scheduler<N> implements Dispatcher<N> {
     if (lost || !connection) return nextTick(done, abortedBy(lost));
     let preparing: Promise<void> | undefined;
     try {
-      preparing = job.caller && this.#prepare(job, job.caller, connection);
+      preparing = job.caller && this.#prepare(job, connection);
     } catch (error) {
       return nextTick(done, error);
     }
@@ -146,34 +155,40 @@ export class Scheduler<N> implements Dispatcher<N> {
   }
 
   /** Readies the connection for a statement. Gives nothing when there is nothing to wait for. */
-  #prepare(job: Job<N>, { source }: Caller<N>, connection: Connection<N>): Promise<void> | undefined {
-    const { session, stack } = this;
+  #prepare(job: Job<N>, connection: Connection<N>): Promise<void> | undefined {
+    const { session, savepoints } = this;
     const { text } = job.statement;
-    const clearing = this.#failed && this.beforeFailedStatement(job);
-    if (clearing) return clearing.then(() => this.#prepare(job, job.caller!, connection));
-    stack.check(job.owner);
-    // The server refuses everything then, and the statement's caller is told so in the driver's own way.
-    if (this.#failed) return undefined;
+    const clearing = savepoints.failure && savepoints.beforeFailedStatement(job.owner);
+    if (clearing) return clearing.then(() => this.#prepare(job, connection));
+    savepoints.stack.check(job.owner);
+    // The server refuses everything then but a rollback, and the caller is told so in the driver's own way.
+    if (savepoints.failure && !job.effects?.verify) return undefined;
+    if (savepoints.failure) throw abortedBy(savepoints.failure);
 
     const begin = session.takeBegin();
-    const commands = stack.enter(job.owner, text);
+    const commands = savepoints.stack.enter(job.owner, text, job.admittedAs === 'read');
     if (begin) commands.unshift(begin);
-    if (!session.dialect.hasWritten)
-      this.mayHaveWritten ||= text !== '' && !session.dialect.onlyReads(text ?? '');
-    if (session.dialect.settings && (job.effects?.settings.length || source !== session.origin))
-      this.#settings ??= new Settings(session, session.dialect.settings);
-
-    const use = (): Promise<void> | undefined => connection.use(source.pool, source.settings?.loaded?.sample);
-    const enter = (): Promise<void> | undefined =>
-      this.#settings?.enter(job, connection.query)?.then(use) ?? use();
-    if (commands.length > 0 && !connection.prepend) return this.#send(commands, connection).then(enter);
+    this.mayHaveWritten ||= text !== '' && Boolean(session.dialect.mayWrite?.(text ?? ''));
+    if (commands.length > 0 && !connection.prepend)
+      return this.#send(commands, connection).then(() => this.#enter(job, connection));
     if (commands.length > 0) connection.prepend!(commands);
-    return enter();
+    return this.#enter(job, connection);
   }
 
-  /** Gives a promise if it does something about the failure that the job would meet. */
-  protected beforeFailedStatement(_job: Job<N>): Promise<void> | undefined {
-    return undefined;
+  /** Makes the connection the caller's. */
+  #enter(job: Job<N>, connection: Connection<N>): Promise<void> | undefined {
+    const [{ session }, { effects }, { source }] = [this, job, job.caller!];
+    if (session.dialect.settings && (effects?.settings.length || source !== session.origin))
+      this.settings ??= new Settings(session, session.dialect.settings);
+    const use = (): Promise<void> | undefined => {
+      if (effects?.verify)
+        return effects
+          .verify(connection.query)
+          .then((real) => ((job.effects = real), this.#enter(job, connection)));
+      if (effects) this.leftovers.note(job);
+      return connection.use(source.pool, source.settings?.loaded?.sample);
+    };
+    return this.settings?.enter(job, connection.query)?.then(use) ?? use();
   }
 
   async #send(commands: Command[], connection: Connection<N>): Promise<void> {
@@ -185,154 +200,37 @@ export class Scheduler<N> implements Dispatcher<N> {
     }
   }
 
-  /** The server has answered the running statement with an error that aborts its transaction. */
-  fail(error: Error): void {
-    const owner = this.queue.running[0]?.owner ?? [];
-    this.#failed ??= { error, owner };
-    const frame = innermost(owner);
-    if (frame) frame.failure ??= this.#failed.error;
-    else this.#failure ??= this.#failed.error;
-  }
-
   finish(job: Job<N>, error: Error | undefined): void {
     this.#finished++;
-    this.#leader = this.#leader === job ? undefined : this.#leader;
-    if (this.isDraining) this.#failure ??= error;
-    this.#watch?.finished(job);
-    this.#count(job.owner, job.caller, -1);
+    if (this.#leader === job) this.#leader = undefined;
+    if (this.isDraining) this.failure ??= error;
+    if (job.effects?.locks.length) {
+      if (error) this.leftovers.wasInterrupted = true;
+      else this.leftovers.noteUnlocks(job);
+      nextTick(() => this.wake());
+    }
+    this.#admission?.finished(job);
+    this.count(job.owner, job.caller, -1);
+  }
+
+  /** Call when something that others may be waiting for has ended. */
+  wake(): void {
+    this.#admission?.changed();
+    this.queue.unpark();
   }
 
   rest(): void {
-    if (this.queue.parked.size > 0 || this.queue.running[0]?.statement.stall)
-      this.#watch ??= new StallWatch(this);
-    this.#watch?.update();
-  }
-
-  /** Runs `end` once the frames' statements have finished. Until then it counts as work of `around`. */
-  async #whenIdle(
-    frames: readonly SavepointFrame[],
-    around: Owner,
-    caller: Caller<N> | undefined,
-    end: () => Promise<void> | undefined,
-  ): Promise<void> {
-    this.#count(around, caller, 1);
-    try {
-      for (let i = frames.length - 1; i >= 0; i--) {
-        const frame = frames[i]!;
-        const earlier = frame.onIdle;
-        if (frame.outstanding > 0)
-          await new Promise<void>((resolve) => (frame.onIdle = () => (earlier?.(), resolve())));
-      }
-      const ending = end();
-      if (ending) await ending;
-    } finally {
-      this.#count(around, caller, -1);
-    }
-  }
-
-  /** Throws if the frames' work cannot be kept. */
-  protected check(frames: readonly SavepointFrame[], _around: Owner): Promise<void> | undefined {
-    if (this.session.lost) throw this.session.lost;
-    for (const frame of frames) if (frame.failure) throw frame.failure;
-    this.stack.check([frames[0]!]);
-    if (this.#failed && includes(this.#failed.owner, frames[0]!)) throw this.#failed.error;
-    return undefined;
-  }
-
-  /** Waits for a scope's statements. Rejects if its work cannot be kept. */
-  close(frame: SavepointFrame, around: Owner): Promise<void> {
-    frame.isClosing = true;
-    this.rest();
-    return this.#whenIdle([frame], around, undefined, () => this.check([frame], around));
-  }
-
-  /** Nothing is sent: the RELEASE travels with the next statement, if there is one. */
-  release(frames: readonly SavepointFrame[]): void {
-    this.stack.release(frames);
-    this.queue.unpark();
-  }
-
-  /** Keeps the frames' work, or undoes it and rejects if one of their statements has doomed it. */
-  keep(frames: readonly SavepointFrame[], around: Owner, caller: Caller<N>): Promise<void> {
-    const refuse = async (cause: unknown): Promise<void> => {
-      await this.#undo(frames, around);
-      throw new TransactionAbortedError(
-        'The work was rolled back, because one of its statements had failed.',
-        { cause },
-      );
-    };
-    return this.#whenIdle(frames, around, caller, () => {
-      try {
-        const checking = this.check(frames, around);
-        return checking ? checking.then(() => this.release(frames), refuse) : void this.release(frames);
-      } catch (cause) {
-        return refuse(cause);
-      }
-    });
-  }
-
-  undo(
-    frames: readonly SavepointFrame[],
-    around: Owner,
-    caller: Caller<N> | undefined,
-    limit?: number,
-  ): Promise<void> {
-    return this.#whenIdle(frames, around, caller, () => this.#undo(frames, around, limit));
-  }
-
-  async #undo(frames: readonly SavepointFrame[], around: Owner, limit?: number): Promise<void> {
-    const first = frames[0]!;
-    if (first.sent && first.abortJoined) {
-      first.abortJoined(
-        first.failure ?? 'a transaction of the data layer’s own, which had joined it, rolled back',
-      );
-      return this.release(frames);
-    }
-    if (first.sent) await this.step(around, undefined, (it) => this.rollBack(first, it, limit));
-    else if (first.place) this.stack.rollBack(first);
-    for (const frame of frames) frame.state = 'undone';
-    this.queue.unpark();
-  }
-
-  /** Sent at once, to free the locks. Call it in a turn on the connection. */
-  async rollBack(frame: SavepointFrame, connection: Connection<N>, limit?: number): Promise<void> {
-    const { session, stack } = this;
-    if (!frame.sent) return;
-    const silence =
-      limit && setTimeout(() => session.onLost(new Error('the server did not answer a rollback')), limit);
-    try {
-      if (stack.foreignWork(frame).some(({ text }) => !this.isHarmless(text))) {
-        throw new TransactionAbortedError(
-          `The transaction was aborted: rolling back a savepoint would also have undone statements that are not its own. ${this.adviceOnForeignWork(frame)}`,
-        );
-      }
-      await connection.control({ kind: 'rollbackTo', name: frame.sent.name! });
-      this.#failed = undefined;
-      this.#settings?.revert(frame.sent.since);
-      stack.rollBack(frame);
-    } catch (error) {
-      abort(session.transaction, error);
-      throw error;
-    } finally {
-      clearTimeout(silence);
-    }
-  }
-
-  /** Whether nothing is lost if another's rollback takes the statement along. */
-  protected isHarmless(text: string | undefined): boolean {
-    return text === '';
-  }
-
-  protected adviceOnForeignWork(_frame: SavepointFrame): string {
-    return 'Put the work that may fail in a Nested scope, and await it before going on.';
+    if (this.queue.running[0]?.statement.stall) this.#cursorWatch ??= new CursorWatch(this);
+    this.#cursorWatch?.update();
+    this.#admission?.update();
   }
 
   /** Waits for every statement. Rejects if the transaction cannot commit. */
   drain(): Promise<void> | undefined {
     const check = (): undefined => {
-      const failure = this.#failure ?? this.#failed?.error ?? this.session.lost;
+      const failure = this.failure ?? this.savepoints.failure ?? this.session.lost;
       if (failure) throw failure;
-      if (this.stack.top)
+      if (this.savepoints.stack.top)
         throw new Error('a BEGIN or SAVEPOINT inside it was never committed or rolled back');
     };
     if (!this.isBusy) return check();

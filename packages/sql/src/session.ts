@@ -15,7 +15,9 @@ import type { ConnectionHandle } from './connection-handle';
 import type { DataSource } from './data-source';
 import type { Command, Connection, ConnectionObserver, Dialect, Modes, Query } from './driver';
 import { abort, abortedBy } from './errors';
+import { OrmTransaction } from './orm-transaction';
 import { type Owner, SavepointFrame } from './savepoint-stack';
+import type { Ending } from './savepoints';
 import { Scheduler } from './scheduler';
 import type { Caller } from './statement-queue';
 
@@ -27,8 +29,12 @@ const NO_FRAMES: Owner = [];
 export interface SessionResource<N> extends Resource {
   readonly session: Session<N>;
   readonly poolHandles: Map<DataSource<N>, ConnectionHandle<N>>;
-  /** The frames of the scopes that a statement issued in `transaction` is in. */
-  ownerAt(transaction: Transaction): Owner;
+}
+
+/** Where the statements of a Nested scope stand: in its frame, and in the transactions of the ORMs around it. */
+interface Position {
+  readonly frame: SavepointFrame | undefined;
+  readonly orms: readonly OrmTransaction[];
 }
 
 /** One transaction's use of one database: its connection, from the first statement to the outcome. */
@@ -47,7 +53,7 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
   lost: Error | undefined;
   retryable = false;
   #state: 'new' | 'begun' | 'ending' | 'prepared' = 'new';
-  #owners: WeakMap<Transaction, Owner> | undefined;
+  #positions: WeakMap<Transaction, Position> | undefined;
   #giveBack: ((native: N, discard: boolean) => void) | undefined;
   #defaultIsolation: IsolationLevel | undefined;
   #interruption: NodeJS.Timeout | undefined;
@@ -113,7 +119,8 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
   }
 
   onError(error: Error): void {
-    if (this.dialect.errorAbortsTransaction && this.#state === 'begun') this.scheduler.fail(error);
+    if (this.dialect.errorAbortsTransaction && this.#state === 'begun')
+      this.scheduler.savepoints.fail(error, this.scheduler.queue.running[0]?.owner ?? NO_FRAMES);
   }
 
   onIdle(cause?: Error): void {
@@ -128,25 +135,46 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
     setImmediate(abort, this.transaction, error);
   }
 
-  ownerAt(transaction: Transaction): Owner {
-    return this.#owners?.get(transaction) ?? NO_FRAMES;
+  /** The frames that a statement issued in `transaction` is in, leaving out those of the handle `except`. */
+  ownerAt(transaction: Transaction, except?: object): Owner {
+    const position = this.#positions?.get(transaction);
+    if (!position) return NO_FRAMES;
+    const inOrms = position.orms.map((it) =>
+      it.connection === except ? undefined : it.connection!.frameFor(it),
+    );
+    return [position.frame, ...inOrms].filter((it) => it !== undefined);
   }
 
-  savepoint(
-    nested: Transaction,
-    frame = new SavepointFrame('scope', this.ownerAt(nested.parent!)[0]),
-  ): Savepoint {
-    const { scheduler } = this;
-    const around = frame.parent ? [frame.parent] : NO_FRAMES;
-    (this.#owners ??= new WeakMap()).set(nested, [frame]);
+  savepoint(nested: Transaction, given?: SavepointFrame): Savepoint {
+    const positions = (this.#positions ??= new WeakMap<Transaction, Position>());
+    const { frame: parent, orms } = (nested.parent && positions.get(nested.parent)) ?? {
+      frame: undefined,
+      orms: [],
+    };
+    const orm = OrmTransaction.of(nested);
+    if (orm?.connection!.session === this) {
+      positions.set(nested, {
+        frame: parent,
+        orms: [...orms.filter((it) => it.connection !== orm.connection), orm],
+      });
+      // The ORM has made this savepoint, and will end it.
+      return { release: async () => {}, rollback: async (reason) => void (orm.frame!.failure ??= reason) };
+    }
+
+    const { savepoints } = this.scheduler;
+    const frame = given ?? new SavepointFrame('scope', parent);
+    const ending = (): Ending<N> => ({
+      frames: [frame],
+      around: nested.parent ? this.ownerAt(nested.parent) : NO_FRAMES,
+    });
+    positions.set(nested, { frame, orms });
     return {
-      flush: () => scheduler.close(frame, around),
-      release: async () => scheduler.release([frame]),
+      flush: () => savepoints.close(ending()),
+      release: async () => savepoints.release([frame]),
       rollback: async (reason) => {
         if (!(await this.#drop(reason, frame))) throw new Error('its statement could not be cancelled');
         const timedOut = (reason as { code?: string }).code === 'TRANSACTION_TIMEOUT';
-        if (this.connection)
-          await scheduler.undo([frame], around, undefined, timedOut ? SILENCE_LIMIT_MS : undefined);
+        if (!this.scheduler.ended) await savepoints.undo(ending(), timedOut ? SILENCE_LIMIT_MS : undefined);
       },
     };
   }
@@ -213,6 +241,7 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
       if (this.#state === 'begun') await this.#commit(this.connection!);
     } catch (error) {
       this.retryable = this.endedInConflict(error);
+      this.scheduler.leftovers.listeners.clear();
       this.#release(!(error instanceof TransactionAbortedError));
       throw error;
     }
@@ -249,6 +278,8 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
 
   async rollback(reason: Error): Promise<void> {
     this.scheduler.ended = reason;
+    this.scheduler.leftovers.wasInterrupted = true;
+    this.scheduler.leftovers.listeners.clear();
     this.retryable ||= this.endedInConflict(reason);
     let broken = !(await this.#drop(reason)) || this.lost !== undefined;
     const isOpen = this.#state === 'begun' || this.#state === 'ending';
@@ -262,7 +293,7 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
 
   /** Looks through the wrappers that ORMs and our own errors put around the driver's. */
   endedInConflict(error: unknown): boolean {
-    const errors = new Set([this.scheduler.serverFailure, this.lost]);
+    const errors = new Set([this.scheduler.savepoints.failure, this.lost]);
     while (error && !errors.has(error as Error)) {
       errors.add(error as Error);
       const wrapper = error as { cause?: unknown; driverError?: unknown };
@@ -279,10 +310,24 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
     origin!.starvation.letGo(this);
     broken ||= this.lost !== undefined;
     if (broken) connection.destroy();
-    connection.detach((reusable) => {
-      const discard = broken || this.dirty || !reusable;
-      if (this.#giveBack) this.#giveBack(connection.native, discard);
-      else origin!.checkIn(connection.native, discard);
-    });
+    const { leftovers, settings } = this.scheduler;
+    // A client that was taken before the scope is still its owner's, who can tidy up.
+    const listeners = broken || this.isAdopted ? [] : [...leftovers.listeners].filter((it) => !it.releasedAt);
+    const isUntidy =
+      leftovers.hasStrandedLock || listeners.length > 0 || (!this.isAdopted && settings?.hasUnfinishedChange);
+    const giveBack = (): void =>
+      connection.detach((reusable) => {
+        const discard = Boolean(broken || this.dirty || isUntidy || !reusable);
+        if (this.#giveBack) this.#giveBack(connection.native, discard);
+        else origin!.checkIn(connection.native, discard);
+      });
+    // Notifications start only now, so the connection stays out of its pool for as long as they are wanted.
+    if (listeners.length === 0) giveBack();
+    else
+      void Promise.all(
+        listeners.map(
+          (it) => new Promise<void>((resolve) => (it as ConnectionHandle<N>).onRelease.push(resolve)),
+        ),
+      ).then(giveBack);
   }
 }

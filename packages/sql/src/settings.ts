@@ -138,7 +138,8 @@ export class Settings<N> {
     const { source, takenAt = job.sequence } = job.caller!;
     if (!local) {
       // As with a real pool, what was left on a connection is found by those who take one later.
-      const leftAt = caller.takenAt === undefined ? 0 : (caller.releasedAt ?? Infinity);
+      const leftAt =
+        caller.takenAt === undefined ? 0 : (!caller.isDiscarded && caller.releasedAt) || Infinity;
       return caller === job.caller || (caller.source === source && leftAt < takenAt);
     }
     return (
@@ -146,6 +147,13 @@ export class Settings<N> {
       this.#initialSlot(name, source) === this.#initialSlot(name, caller.source) &&
       owner.map(nearestOpen).every((frame) => !frame || includes(job.owner, frame))
     );
+  }
+
+  /** Whether a handle that is still out has changed the session, and now cannot change it back. */
+  get hasUnfinishedChange(): boolean {
+    return [...this.#assignments.values()]
+      .flat()
+      .some(({ local, caller }) => !local && caller.takenAt && !caller.releasedAt);
   }
 
   /** The server has undone everything that came after `since`. */

@@ -3,13 +3,23 @@ import { clearInterval, setInterval } from '../../core/src/internal';
 
 export const TICK_MS = 250;
 
-/** How long an owner may leave the connection idle, by whether it seems to await the work that waits for it. */
-export const IDLE_LIMITS = {
-  /** The work came after the owner's last step, as a query from its hook does. */
-  awaited: { admitMs: TICK_MS, cursorMs: 1000, failMs: 5000 },
-  /** The owner has gone on since the work came, as a sibling under `Promise.all` does. */
-  sibling: { admitMs: 3000, cursorMs: 5000, failMs: 15_000 },
+/** How long an owner must be idle before it is taken to be waiting for other work, by when that work came. */
+export const IDLE_MS = {
+  /** After the owner's last statement had finished, as a query from its hook does. */
+  afterwards: TICK_MS,
+  /** While that statement ran. */
+  meanwhile: 1000,
+  /** At either time, if the owner's work is known by its async context. */
+  unrelated: 3000,
+  /** Before the owner's last statement, as a sibling's under `Promise.all` does. */
+  before: 5000,
 };
+
+/** How long nothing at all may happen before work that cannot be let in fails. */
+export const failAfter = (idleMs: number): number => Math.max(5000, 3 * idleMs);
+
+/** How long a cursor's reader may be idle while a statement waits, by whether it has read on since that came. */
+export const CURSOR_IDLE_MS = { stopped: 1000, reading: 15_000 };
 
 /** Tests put a faster one in its place. */
 export const stallClock = {

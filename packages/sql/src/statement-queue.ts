@@ -15,6 +15,8 @@ export interface Caller<N> {
   /** When it was taken from its pool, and given back. Statements sent straight to a pool have neither. */
   readonly takenAt?: number | undefined;
   readonly releasedAt?: number | undefined;
+  /** It was given back to be closed, so what it left on its connection goes too. */
+  readonly isDiscarded?: boolean;
   outstanding: number;
 }
 
@@ -24,11 +26,11 @@ export interface Job<N> {
   readonly sequence: number;
   /** Absent for a step of the session's own, which waits for no savepoint and is no work inside one. */
   readonly caller: Caller<N> | undefined;
-  readonly effects?: Effects | undefined;
+  effects?: Effects | undefined;
   /** Nothing that its caller issued before it is unfinished. */
   readonly isFirst?: boolean;
-  /** It may run inside savepoints that are not its own. */
-  isAdmitted?: boolean;
+  /** As what it has been let into savepoints that are not its own. */
+  admittedAs?: 'read' | 'write';
   /** Given to the caller in place of the result. */
   dropped?: Error;
   /** The caller's async context, kept if it has to wait, for the sake of tracers. */

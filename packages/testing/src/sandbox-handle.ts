@@ -1,4 +1,4 @@
-import { currentContext, nextTick, stateOf, type Transaction } from '../../core/src/internal';
+import { type Context, currentContext, nextTick, stateOf, type Transaction } from '../../core/src/internal';
 import {
   ConnectionHandle,
   type Effects,
@@ -32,8 +32,8 @@ export class SandboxHandle<N> extends ConnectionHandle<N> {
     return super.serves(transaction) || (this.#wasTakenUnscoped && stateOf(this.takenIn).isOpen);
   }
 
-  protected override transactionOfCaller(): Transaction {
-    const transaction = super.transactionOfCaller();
+  protected override transactionOf(context: Context | undefined): Transaction {
+    const transaction = super.transactionOf(context);
     const root = stateOf(transaction).root.transaction;
     if (root !== this.#current && this.savepoints.length > 0) {
       throw unavailable(
@@ -63,8 +63,9 @@ export class SandboxHandle<N> extends ConnectionHandle<N> {
   /** A statement in no transaction has a savepoint of its own, so that it fails alone. */
   protected override send(statement: Statement<N>, around: Owner, effects: Effects | undefined): void {
     if (!this.#autocommits) return super.send(statement, around, effects);
-    const { scheduler } = this.session;
+    const { savepoints } = this.session.scheduler;
     const frame = this.#standAlone();
+    const ending = { frames: [frame], around, caller: this };
     const settle = (error: Error | undefined): void => nextTick(() => statement.settle(error));
     const alone: Statement<N> = {
       text: statement.text,
@@ -72,7 +73,7 @@ export class SandboxHandle<N> extends ConnectionHandle<N> {
       stall: statement.stall?.bind(statement),
       close: statement.close?.bind(statement),
       settle: (error) =>
-        void (error ? scheduler.undo([frame], around, this) : scheduler.keep([frame], around, this)).then(
+        void (error ? savepoints.undo(ending) : savepoints.keep(ending)).then(
           () => settle(error),
           (late: Error) => settle(error ?? (late.cause as Error | undefined) ?? late),
         ),

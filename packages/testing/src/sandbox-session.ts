@@ -2,17 +2,20 @@ import { type Context, type Savepoint, stateOf, type Transaction } from '../../c
 import { postgres } from '../../dialects/src/internal';
 import {
   abort,
+  Admission,
   type Caller,
   type ConnectionHandle,
   type DataSource,
+  type Ending,
   innermost,
-  type Job,
   type Modes,
   type Owner,
   SavepointFrame,
+  Savepoints,
   Scheduler,
   Session,
   type SessionResource,
+  type Verdict,
 } from '../../sql/src/internal';
 import { CHECK_DEFERRED } from './postgres';
 
@@ -29,31 +32,44 @@ export class TransactionFrame extends SavepointFrame {
   }
 }
 
-class SandboxScheduler<N> extends Scheduler<N> {
+class SandboxSavepoints<N> extends Savepoints<N> {
   /** For real, the failure would be on another connection. Its savepoint is doomed, so it can go now. */
-  protected override beforeFailedStatement({ owner }: Job<N>): Promise<void> | undefined {
+  override beforeFailedStatement(owner: Owner): Promise<void> | undefined {
     const top = this.stack.lastSent;
     const own = innermost(owner.map((it) => it.transaction));
     const isAnothers = top && own && top.sequence < own.sequence && !owner.includes(top);
-    return isAnothers ? this.rollBack(top, this.session.connection!) : undefined;
+    return isAnothers ? this.rollBack(top, this.scheduler.session.connection!) : undefined;
   }
 
-  protected override check(frames: readonly SavepointFrame[], around: Owner): Promise<void> | undefined {
-    void super.check(frames, around);
-    const [first] = frames as [SavepointFrame];
-    const isCommit = first.kind === 'transaction' && !first.parent && around.length === 0 && first.sent;
-    if (!isCommit || this.session.dialect !== postgres) return undefined;
-    return this.step([first], undefined, async ({ query }) => void (await query(CHECK_DEFERRED)));
-  }
-
-  protected override isHarmless(text: string | undefined): boolean {
-    return super.isHarmless(text) || this.session.dialect.onlyReads(text ?? '');
+  protected override async check(ending: Ending<N>): Promise<void> {
+    await super.check(ending);
+    const [{ scheduler }, first] = [this, ending.frames[0]!];
+    const isCommit = first.kind === 'transaction' && !first.parent && ending.around.length === 0;
+    if (isCommit && first.sent && scheduler.session.dialect === postgres)
+      await scheduler.step([first], undefined, ({ query }) => query(CHECK_DEFERRED));
   }
 
   protected override adviceOnForeignWork(frame: SavepointFrame): string {
     return frame.kind === 'transaction'
       ? 'rollbackEachTest() has one connection, so nothing else can write while a transaction that then rolls back is open.'
       : super.adviceOnForeignWork(frame);
+  }
+}
+
+class SandboxAdmission<N> extends Admission<N> {
+  /** Locks cannot be tested on one connection, and a test that stalls is of no use. */
+  protected override async judge(text: string | undefined): Promise<Verdict> {
+    return { isRead: this.scheduler.session.dialect.locks.onlyReads(text ?? ''), conflict: undefined };
+  }
+}
+
+class SandboxScheduler<N> extends Scheduler<N> {
+  protected override createSavepoints(): Savepoints<N> {
+    return new SandboxSavepoints(this);
+  }
+
+  protected override createAdmission(): Admission<N> {
+    return new SandboxAdmission(this);
   }
 }
 
@@ -90,18 +106,13 @@ export class SandboxResource<N> implements SessionResource<N> {
   constructor(session: SandboxSession<N>, source: DataSource<N>, root: Transaction | undefined) {
     this.session = session;
     if (!root) return;
-    this.#savepoint = session.savepoint(
-      root,
-      new TransactionFrame(session.frameAround(stateOf(root).enclosing)),
-    );
+    const frame = new TransactionFrame(session.frameAround(stateOf(root).enclosing));
+    frame.knowsItsWork = true;
+    this.#savepoint = session.savepoint(root, frame);
     if (!root.readOnly) return;
     session
       .applyModes({ source, outstanding: 0 }, session.ownerAt(root), { readOnly: true })
       .catch((error: unknown) => abort(root, error));
-  }
-
-  ownerAt(transaction: Transaction): Owner {
-    return this.session.ownerAt(transaction);
   }
 
   savepoint(nested: Transaction): Savepoint {

@@ -2,6 +2,7 @@
 import type { IsolationLevel } from '../../../core/src/internal';
 import type { Command, Modes } from '../../../sql/src/internal';
 import { refuse } from '../text';
+import { unquote } from './scanner';
 
 /** PostgreSQL's REPEATABLE READ is snapshot isolation, and its READ UNCOMMITTED is READ COMMITTED. */
 export const ISOLATION: Record<IsolationLevel, { sql: string; strength: number }> = {
@@ -36,7 +37,7 @@ function parseModes(words: string[]): Modes {
 function parseName(words: string[]): string {
   const [name, ...extra] = words.length > 1 && words[0] === 'savepoint' ? words.slice(1) : words;
   if (!name || extra.length > 0) refuse('A malformed savepoint command');
-  return name.startsWith('"') ? name.slice(1, -1).replaceAll('""', '"') : name;
+  return unquote(name);
 }
 
 export function parseCommand([verb, ...words]: string[]): Command | undefined {
@@ -63,7 +64,7 @@ export function parseCommand([verb, ...words]: string[]): Command | undefined {
       if (verb === 'rollback' && rest[0] === 'to')
         return { kind: 'rollbackTo', name: parseName(rest.slice(1)) };
       if (rest.length > 0 && rest.join(' ') !== 'and no chain')
-        refuse([verb, ...rest].join(' ').toUpperCase());
+        refuse(`${verb} ${rest.slice(0, rest[0] === 'and' ? 2 : 1).join(' ')}`.toUpperCase());
       return { kind: verb === 'commit' || verb === 'end' ? 'commit' : 'rollback' };
     default:
       return undefined;

@@ -1,53 +1,98 @@
 import { endOfComment } from '../text';
 
-/** Most statements, which need no closer look. */
-export const PLAIN_STATEMENT = /^\s*(?:select|insert|update|delete|with)\b[^;]*(?:;\s*)?$/i;
 const TOKEN =
-  /\s+|--[^\r\n]*|\/\*|[eE]?'|"(?:[^"]|"")*"|\$(?:[A-Za-z_\u0080-\uffff][\w\u0080-\uffff]*)?\$|[A-Za-z_\u0080-\uffff][\w$\u0080-\uffff]*|[^]/y;
-const WORDS_KEPT = 24;
+  /[ \t\r\n\f\v]+|--[^\r\n]*|\/\*|[eE]?'|"|\$(?:[A-Za-z_\u0080-\uffff][\w\u0080-\uffff]*)?\$|[A-Za-z_\u0080-\uffff][\w$\u0080-\uffff]*|[^]/y;
 
-function endOfString(text: string, from: number, escapes: boolean): number {
+/** Stands for a string that never ends, which makes the server reject the whole text. */
+export const UNTERMINATED = "'\0";
+
+function endOfQuoted(text: string, from: number, quote: string, escapes: boolean): number {
   for (let at = from; at < text.length; at++) {
     if (escapes && text[at] === '\\') at++;
-    else if (text[at] === "'" && text[++at] !== "'") return at;
+    else if (text[at] === quote && text[++at] !== quote) return at;
   }
-  return text.length;
+  return Infinity;
 }
 
-/** The first words of each statement, in lower case unless quoted. Strings become one quote; comments go. */
-export function* splitStatements(text: string): Generator<string[]> {
-  let words: string[] = [];
+/**
+ * Words are in lower case unless quoted, and comments go. A string is its contents behind one quote.
+ * `backslashes` says that they escape in every string, as with `standard_conforming_strings` off.
+ */
+function* tokensOf(text: string, backslashes: boolean): Generator<string> {
   let previous = '';
-  // A BEGIN ATOMIC function body holds semicolons, up to the END that stands as a statement.
-  let inBody = false;
   let escapes = false;
   for (let at = 0; at < text.length;) {
     TOKEN.lastIndex = at;
     let token = TOKEN.exec(text)![0];
-    at += token.length;
+    const from = (at += token.length);
     if (token === '/*') at = endOfComment(text, at);
     if (token === '/*' || token.startsWith('--') || /^[ \t\r\n\f\v]/.test(token)) continue;
-    if (/^[eE]?'$/.test(token)) {
+    if (token.endsWith("'")) {
       // A string that follows another continues it, in the same style.
-      escapes = token.length > 1 || (escapes && previous === "'");
-      at = endOfString(text, at, escapes);
-      token = "'";
+      escapes = backslashes || token.length > 1 || (escapes && previous.startsWith("'"));
+      at = endOfQuoted(text, at, "'", escapes);
+      token = `'${text.slice(from, at - 1)}`;
     } else if (token.length > 1 && token.startsWith('$')) {
       const end = text.indexOf(token, at);
-      at = end < 0 ? text.length : end + token.length;
-      token = "'";
-    } else if (!token.startsWith('"')) {
-      token = token.toLowerCase();
+      at = end < 0 ? Infinity : end + token.length;
+      token = `'${text.slice(from, end)}`;
+    } else if (token === '"') {
+      token = text.slice(from - 1, (at = endOfQuoted(text, at, '"', false)));
+    } else {
+      token = token.replace(/[A-Z]+/g, (letters) => letters.toLowerCase());
     }
-    const isRoutine =
-      words[0] === 'create' && words.slice(1, 4).some((word) => word === 'function' || word === 'procedure');
-    if (isRoutine && previous === 'begin' && token === 'atomic') inBody = true;
+    yield (previous = at === Infinity ? UNTERMINATED : token);
+  }
+}
+
+/** The tokens of each statement. One that `isLong` does not pick out by its first few has only those. */
+export function* splitStatements(
+  text: string,
+  backslashes = false,
+  isLong = (_: string[]): boolean => true,
+): Generator<string[]> {
+  let words: string[] = [];
+  let previous = '';
+  let keeps = true;
+  // A BEGIN ATOMIC function body holds semicolons, up to the END that stands as a statement.
+  let inBody = false;
+  // So does the list of a rule's actions.
+  let depth = 0;
+  for (const token of tokensOf(text, backslashes)) {
+    if (previous === 'begin' && token === 'atomic' && depth === 0)
+      inBody =
+        words[0] === 'create' &&
+        words.slice(1, 4).some((word) => word === 'function' || word === 'procedure');
     else if (token === 'end' && (previous === ';' || previous === 'atomic')) inBody = false;
-    if (token === ';' && !inBody) {
+    else if (token === '(' || token === ')') depth += token === '(' ? 1 : -1;
+    if (token === ';' && !inBody && depth <= 0) {
       if (words.length > 0) yield words;
-      words = [];
-    } else if (words.length < WORDS_KEPT) words.push(token);
+      [words, keeps] = [[], true];
+    } else if ((keeps || token === UNTERMINATED) && words.push(token) === 4) {
+      keeps = isLong(words);
+    }
     previous = token;
   }
   if (words.length > 0) yield words;
+}
+
+export const unquote = (token: string): string =>
+  token.startsWith('"') ? token.slice(1, -1).replaceAll('""', '"') : token;
+
+/** The arguments of the call whose opening parenthesis is at `at`, each as one text with its parameters filled in. */
+export function argumentsAt(words: string[], at: number, values: unknown): string[] {
+  const args = [''];
+  for (let depth = 0, i = at + 1; i < words.length && (depth > 0 || words[i] !== ')'); i++) {
+    let word = words[i]!;
+    if (word === '(' || word === ')') depth += word === '(' ? 1 : -1;
+    if (word === '$') {
+      let position = '';
+      while (/^\d$/.test(words[i + 1] ?? '')) position += words[++i];
+      word = `'${String((values as unknown[] | undefined)?.[Number(position) - 1])}`;
+    }
+    if (word === ':' && words[i + 1] === ':') i += 2;
+    else if (word === ',' && depth === 0) args.push('');
+    else args[args.length - 1] += word;
+  }
+  return args;
 }

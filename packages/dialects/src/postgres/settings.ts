@@ -1,11 +1,7 @@
-// Finds the settings that a statement changes, as far as its text shows, and reads and swaps their values.
+// Reads and swaps the values of settings.
 import { describeError } from '../../../core/src/internal';
-import type { SettingChange, SettingsSql } from '../../../sql/src/internal';
+import type { SettingsSql } from '../../../sql/src/internal';
 
-const ALIASES: Record<string, string> = { time: 'timezone', schema: 'search_path', names: 'client_encoding' };
-const NOT_SETTINGS = new Set(['transaction', 'constraints', 'seed']);
-const CALL = /\bset_config\s*\(/gi;
-const ARGUMENT = /'(?:[^']|'')*'|[^]/gy;
 const DOTTED_NAME = /[a-z_][\w$]*(?:\.[a-z_][\w$]*)+/g;
 const ONLY_SETS = /^\s*(?:set\s|select\s+(?:pg_catalog\.)?set_config\(\s*'|select\s+\d+\s*$|$)/i;
 
@@ -19,37 +15,6 @@ const READ = 'SELECT current_setting(name, true) FROM unnest($1::text[]) name';
 const SWAP = `SELECT current_setting(name, true),
     CASE WHEN current_setting(name, true) IS DISTINCT FROM value THEN set_config(name, value, true) END
   FROM unnest($1::text[], $2::text[]) AS wanted (name, value)`;
-
-export function changesInCommand([verb, ...rest]: string[]): SettingChange[] {
-  if (verb !== 'set' && verb !== 'reset') return [];
-  const local = rest[0] === 'local';
-  const words = local || rest[0] === 'session' ? rest.slice(1) : rest;
-  if (NOT_SETTINGS.has(words[0]!)) return [];
-  const name = /^[^ ]+(?: \. [^ ]+)*/.exec(words.join(' '))?.[0].replace(/[ "]/g, '').toLowerCase();
-  const isKnown = name && !['all', 'authorization', 'characteristics', 'xml'].includes(name);
-  return [{ name: isKnown ? (ALIASES[name] ?? name) : undefined, local }];
-}
-
-function fromCall(text: string, values: unknown): SettingChange {
-  const args = [''];
-  let depth = 0;
-  for (const [token] of text.matchAll(ARGUMENT)) {
-    if (token === '(') depth++;
-    if (token === ')' && depth-- === 0) break;
-    if (token === ',' && depth === 0) args.push('');
-    else args[args.length - 1] += token;
-  }
-  const valueOf = (arg = ''): string | undefined => {
-    const [, quoted, position, word] =
-      /^\s*(?:'([^']*)'|\$(\d+)|(true))\s*(?:::\s*\w+\s*)?$/i.exec(arg) ?? [];
-    const value = position ? (values as unknown[] | undefined)?.[Number(position) - 1] : (quoted ?? word);
-    return value === undefined ? undefined : String(value).toLowerCase();
-  };
-  return { name: valueOf(args[0]), local: /^t(?:rue)?$/.test(valueOf(args[2]) ?? '') };
-}
-
-export const changesInCalls = (text: string, values: unknown): SettingChange[] =>
-  [...text.matchAll(CALL)].map((call) => fromCall(text.slice(call.index + call[0].length), values));
 
 const dottedNames = (text: string): string[] =>
   text.toLowerCase().replaceAll('"', '').match(DOTTED_NAME) ?? [];

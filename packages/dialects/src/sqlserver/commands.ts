@@ -21,20 +21,22 @@ const SINGLE = /^(begin|save|commit|rollback)(?: work| tran(?:saction)?(?: ([\p{
 const WRITES =
   / (?:insert|update|delete|merge|into|exec|execute|create|alter|drop|truncate|grant|revoke|deny|dbcc|send|receive|enable|disable|writetext|updatetext|openquery|openrowset|updlock|xlock)(?: |$)/;
 
-/** The words of a batch in lower case, with comments gone and each quoted thing as one quote. */
-export function wordsOf(text: string): string {
-  const words: string[] = [];
+/** In lower case, without comments. */
+export function* tokensOf(text: string): Generator<string> {
   for (let at = 0; at < text.length;) {
     TOKEN.lastIndex = at;
     const token = TOKEN.exec(text)![0];
     at += token.length;
     if (token === '/*') at = endOfComment(text, at);
-    else if (!/^(?:\s|--|;)/.test(token)) words.push(/^['"[]/.test(token) ? "'" : token.toLowerCase());
+    else if (!/^(?:\s|--|;)/.test(token)) yield token.toLowerCase();
   }
-  return words.join(' ');
 }
 
-export const onlyReads = (words: string): boolean => /^(?:select|with) /.test(words) && !WRITES.test(words);
+/** The words of a batch, with each quoted thing as one quote. */
+export const wordsOf = (text: string): string =>
+  Array.from(tokensOf(text), (it) => (/^['"[]/.test(it) ? "'" : it)).join(' ');
+
+export const mayWrite = (words: string): boolean => !/^(?:select|with) /.test(words) || WRITES.test(words);
 
 /** What a batch asks of the transaction, if anything. Throws for what cannot become a savepoint. */
 export function parseCommand(words: string): Command | undefined {

@@ -1,6 +1,7 @@
 import { InvalidOperationError } from '../../../core/src/internal';
 import type { Command, Dialect, TwoPhaseSql } from '../../../sql/src/internal';
-import { ISOLATION_SQL, onlyReads, parseCommand, wordsOf } from './commands';
+import { ISOLATION_SQL, mayWrite, parseCommand, wordsOf } from './commands';
+import { judgeLocks, onlyReads } from './locks';
 
 const CONFLICTS = new Set<unknown>([1205, 3960]);
 const ERRORS: Record<number, ReturnType<TwoPhaseSql['explain']>> = { 2627: 'duplicate', 1222: 'locked' };
@@ -47,7 +48,8 @@ export const sqlServer: Dialect = {
         : 'unknown';
   },
   satisfies: (actual, asked) => actual === asked || actual === 'Serializable',
-  onlyReads: (text) => onlyReads(wordsOf(text)),
+  locks: { onlyReads, createJudge: () => judgeLocks },
+  mayWrite: (text) => mayWrite(wordsOf(text)),
   twoPhase: {
     schema: 'dbo',
     committedOnly: ' WITH (READCOMMITTEDLOCK, READPAST)',

@@ -14,68 +14,7 @@ import {
   socketOf,
   type Submittable,
 } from './private-api';
-
-export type Callback = (error: Error | null | undefined, result?: unknown) => void;
-
-export function textOf(config: unknown): string | undefined {
-  const text: unknown = typeof config === 'object' ? (config as { text?: unknown } | null)?.text : config;
-  return typeof text === 'string' ? text : undefined;
-}
-
-/** After pg's `query_timeout` the statement still runs, and might be committed although its caller saw it fail. */
-function checkTimeout(connection: PgConnection, error: Error): void {
-  if (error.message === 'Query read timeout') connection.observer.onLost(error);
-}
-
-/** A query given as text or as a config object. */
-export class QueryStatement implements Statement<Client> {
-  readonly text: string | undefined;
-  readonly pipelines = true;
-  readonly #config: unknown;
-  readonly #values: unknown;
-  readonly #callback: Callback;
-  readonly #caller: Caller;
-  #result: unknown;
-
-  constructor(
-    config: unknown,
-    text: string | undefined,
-    values: unknown,
-    callback: Callback,
-    caller: Caller,
-  ) {
-    this.#config = config;
-    this.text = text;
-    this.#values = values;
-    this.#callback = callback;
-    this.#caller = caller;
-  }
-
-  run(connection: PgConnection, done: (error?: Error) => void): void {
-    let answered = false;
-    // pg answers twice when a value cannot be serialized, the first time synchronously.
-    const answer: Callback = (error, result) => {
-      if (answered) return;
-      answered = true;
-      this.#result = result;
-      if (!error) return done();
-      checkTimeout(connection, error);
-      nextTick(done, error);
-    };
-    connection.send(() => {
-      try {
-        connection.callAs(this.#caller, () => connection.native.query(this.#config, this.#values, answer));
-      } catch (error) {
-        answer(error as Error);
-      }
-    });
-  }
-
-  settle(error: Error | undefined): void {
-    if (error) this.#callback(error);
-    else this.#callback(null, this.#result);
-  }
-}
+import { checkTimeout, textOf } from './query-statement';
 
 /** A cursor, stream or `pg.Query`, which talks to its user itself. */
 export class SubmittedStatement implements Statement<Client> {
@@ -86,6 +25,7 @@ export class SubmittedStatement implements Statement<Client> {
   readonly #context = new AsyncResource('TransactionScopeQuery');
   #connection: PgConnection | undefined;
   #closed: Error | undefined;
+  #failure: Error | undefined;
 
   constructor(query: Submittable, caller: Caller) {
     this.#query = query;
@@ -116,7 +56,7 @@ export class SubmittedStatement implements Statement<Client> {
     const emit = Reflect.get(socket, 'emit') as (...args: unknown[]) => boolean;
     socket.emit = (...args: unknown[]): boolean => this.#context.runInAsyncScope(emit, socket, ...args);
 
-    let failure: Error | undefined;
+    const hasOwnCallback = this.#query.callback !== undefined;
     let finished = false;
     const finish = (): void => {
       if (finished) return;
@@ -124,10 +64,14 @@ export class SubmittedStatement implements Statement<Client> {
       socket.emit = emit;
       client.off('drain', finish);
       if (this.#cursor) detachCursor(this.#cursor);
-      nextTick(done, failure);
+      // pg stops the timer of `query_timeout` in a callback that a cursor never calls.
+      if (!hasOwnCallback) (this.#query.callback as (() => void) | undefined)?.();
+      nextTick(done, this.#failure);
     };
     intercept(this.#query, 'handleError', (_, handleError, args) => {
-      if (!this.#closed) failure ??= args[0] as Error;
+      // The connection may be another's by now.
+      if (finished) return undefined;
+      if (!this.#closed) this.#failure ??= args[0] as Error;
       checkTimeout(connection, args[0] as Error);
       setImmediate(() => finished || connection.whenReady(finish));
       return this.#context.runInAsyncScope(handleError, undefined, ...args);
@@ -147,12 +91,14 @@ export class SubmittedStatement implements Statement<Client> {
     // Once submitted, pg reports to it.
     const reason = error ?? this.#closed;
     if (reason && !this.#connection) this.#context.runInAsyncScope(() => this.#query.handleError(reason));
+    this.#caller.settled?.();
   }
 
   stall(): number | undefined {
     if (!this.#connection || !this.#awaitsUser()) return undefined;
     const socket = socketOf(this.#connection.native);
-    return socket.bytesRead + socket.bytesWritten;
+    // A reader that works through the stream's buffer is making progress too.
+    return socket.bytesRead + socket.bytesWritten - ((this.#query as Partial<Readable>).readableLength ?? 0);
   }
 
   #awaitsUser(): boolean {
@@ -168,10 +114,15 @@ export class SubmittedStatement implements Statement<Client> {
   close(reason: Error): void {
     if (this.#closed) return;
     this.#closed = reason;
-    if (!this.#connection || isPlainQuery(this.#query)) return;
-    if (this.#cursor) return failCursor(this.#query, this.#cursor, reason);
-    // A COPY cannot be left half done. Its owner may be gone, so the error must not go unhandled.
-    (this.#query as Partial<Readable>).on?.('error', () => {});
-    this.#connection.observer.onLost(reason);
+    // One that has failed is over, but for the server's last word.
+    if (isPlainQuery(this.#query) || this.#failure) return;
+    const stream = this.#query as Partial<Readable & Writable>;
+    if (this.#cursor && this.#connection) failCursor(this.#query, this.#cursor, reason);
+    // Its owner may be gone, so the error must not go unhandled.
+    stream.on?.('error', () => {});
+    if (!this.#connection) return;
+    stream.destroy?.(reason);
+    // A COPY to the client cannot be left half done.
+    if (!this.#cursor && !stream.write) this.#connection.observer.onLost(reason);
   }
 }

@@ -1,0 +1,156 @@
+// What statements may lock. Their text is read first, and the catalog says what lies behind the names in it.
+import type { LockJudge, Query } from '../../../sql/src/internal';
+import { Access, ANY_TABLE, Footprint } from '../footprint';
+import { splitStatements, unquote } from './scanner';
+
+const words = (list: string): Set<string> => new Set(list.split(/\s+/));
+const READ_VERBS = words('select with table values show (');
+const EXCLUSIVE_VERBS = words(
+  'lock truncate alter drop create reindex cluster refresh vacuum analyze grant revoke comment',
+);
+/** Keywords, types and built-in functions that may stand before a parenthesis, and change nothing. */
+const HARMLESS =
+  words(`select from where and or not in as on using join lateral exists any all some values over filter group by
+  having union intersect except distinct case when then else is like ilike between limit offset materialized row array cast set
+  conflict returning varchar char varying numeric decimal timestamp timestamptz count sum min max avg bool_and bool_or coalesce
+  nullif greatest least lower upper length trim concat substring position replace abs round floor ceil now extract date_trunc
+  to_char current_setting current_schema current_database version unnest generate_series row_number rank dense_rank array_agg
+  string_agg json_agg jsonb_agg to_json to_jsonb row_to_json json_build_object jsonb_build_object json_build_array
+  jsonb_build_array pg_backend_pid random gen_random_uuid clock_timestamp pg_sleep`);
+const ADVISORY = 'an advisory lock';
+
+const CATALOG = `
+  WITH c AS (SELECT oid, relname, relkind FROM pg_class WHERE relname = ANY ($1) AND relkind IN ('r', 'p', 'v', 'm', 'f'))
+  SELECT relname::text, 'table', '' FROM c
+  UNION SELECT relname, 'view', pg_get_viewdef(oid) FROM c WHERE relkind = 'v'
+  UNION SELECT c.relname, 'same', o.relname FROM c JOIN pg_inherits ON c.oid IN (inhrelid, inhparent) JOIN pg_class o ON o.oid IN (inhrelid, inhparent)
+  UNION SELECT c.relname, 'parent', o.relname FROM c JOIN pg_constraint ON conrelid = c.oid JOIN pg_class o ON o.oid = confrelid
+  UNION SELECT c.relname, 'cascade', o.relname FROM c JOIN pg_constraint ON confrelid = c.oid AND confdeltype NOT IN ('a', 'r') JOIN pg_class o ON o.oid = conrelid
+  UNION SELECT relname, 'trigger', prosrc FROM c JOIN pg_trigger ON tgrelid = c.oid AND NOT tgisinternal JOIN pg_proc p ON p.oid = tgfoid
+  UNION SELECT relname, 'trigger', substring(pg_get_ruledef(r.oid) FROM ' DO (.*)') FROM c JOIN pg_rewrite r ON ev_class = c.oid AND ev_type <> '1'
+  UNION SELECT proname, 'function', CASE prosrc WHEN '' THEN substring(pg_get_functiondef(oid) FROM '(?:BEGIN ATOMIC|RETURN )(.*)') ELSE prosrc END
+    FROM pg_proc WHERE proname = ANY ($1) AND provolatile = 'v'`;
+
+interface Sketch {
+  readonly access: number;
+  readonly deletes: boolean;
+  readonly names: string[];
+  readonly calls: string[];
+  readonly tokens: string[];
+}
+
+/** In a function's body, a statement may follow other keywords. */
+function sketch(tokens: string[], inBody: boolean): Sketch {
+  const has = (word: string, after?: string): boolean =>
+    tokens.some((it, i) => it === word && (!after || tokens[i - 1] === after));
+  const deletes = has('delete') || has('merge');
+  let access: number = Access.read;
+  if (has('insert') || (!inBody && has('into'))) access = Access.insert;
+  if (
+    has('update') ||
+    has('conflict', 'on') ||
+    has('share', 'for') ||
+    has('share', 'key') ||
+    tokens[0] === 'copy'
+  )
+    access = Access.write;
+  if (deletes || has('update', 'for')) access = Access.lock;
+  if (
+    inBody
+      ? ['lock', 'truncate', 'alter', 'drop', 'create'].some((it) => has(it))
+      : EXCLUSIVE_VERBS.has(tokens[0]!)
+  )
+    access = Access.exclusive;
+
+  const isName = (token: string): boolean => /^["a-z_\u0080-\uffff]/.test(token);
+  const isTarget = (i: number): boolean =>
+    tokens[i - 1] === 'into' || (tokens[i - 1] === '.' && isTarget(i - 2));
+  const calls = tokens.filter(
+    (it, i) => tokens[i + 1] === '(' && isName(it) && !HARMLESS.has(it) && !isTarget(i),
+  );
+  return {
+    access,
+    deletes,
+    names: [...new Set(tokens.filter(isName))].map(unquote),
+    calls: calls.map(unquote),
+    tokens,
+  };
+}
+
+const sketches = (text: string, inBody = false): Sketch[] =>
+  [...splitStatements(text)].map((it) => sketch(it, inBody));
+const isQuery = ({ access, tokens }: Sketch): boolean => access === Access.read && READ_VERBS.has(tokens[0]!);
+
+export const looksLikeRead = (text: string): boolean =>
+  /^[\s(]*(?:select|with|table|values|show|\/\*|--)/i.test(text) && sketches(text).every(isQuery);
+
+/** A visible `set_config` is kept apart like any setting. */
+export const callsUnknown = (text: string): boolean =>
+  sketches(text).some(
+    ({ calls, tokens }) => tokens[0] === 'execute' || calls.some((it) => it !== 'set_config'),
+  );
+
+export const onlyReads = (text: string): boolean =>
+  looksLikeRead(text) && sketches(text).every((it) => it.calls.length === 0);
+
+export function createLockJudge(query: Query): LockJudge {
+  const catalog = new Map<string, [kind: string, detail: string][]>();
+
+  async function lookUp(names: string[]): Promise<void> {
+    const missing = [...new Set(names)].filter((it) => !catalog.has(it));
+    if (missing.length === 0) return;
+    const rows = await query(CATALOG, [missing]);
+    for (const name of missing) catalog.set(name, []);
+    for (const [name, kind, detail] of rows) catalog.get(name!)?.push([kind!, detail ?? '']);
+  }
+
+  async function footprintOf(texts: Iterable<string | undefined>): Promise<Footprint> {
+    const footprint = new Footprint();
+    const seen = new Set<string>();
+    let next: (Sketch & { inBody?: boolean })[] = [];
+    const follow = (text: string, change: Partial<Sketch> = {}): void => {
+      const key = JSON.stringify([text, change]);
+      if (!seen.has(key))
+        for (const it of sketches(text, true)) next.push({ ...it, ...change, inBody: true });
+      seen.add(key);
+    };
+    for (const text of texts) for (const it of sketches(text ?? 'execute')) next.push(it);
+    footprint.changes = !next.every(isQuery);
+
+    while (next.length > 0) {
+      const round = next;
+      next = [];
+      await lookUp(round.flatMap((it) => it.names));
+      for (const { access, deletes, names, calls, tokens, inBody } of round) {
+        if (tokens.includes('execute')) footprint.add(ANY_TABLE, Access.lock);
+        if (calls.some((it) => it.includes('_advisory_'))) footprint.add(ADVISORY, Access.write);
+        if (tokens[0] === 'do')
+          for (const it of tokens) if (it.startsWith("'")) next.push(...sketches(it.slice(1), true));
+        footprint.hidesSettings ||=
+          Boolean(inBody) &&
+          (calls.includes('set_config') || tokens.some((it, i) => it === 'set' && tokens[i + 1] === 'local'));
+        for (const name of names) {
+          for (const [kind, detail] of catalog.get(name)!) {
+            const quoted = `"${detail.replaceAll('"', '""')}"`;
+            if (kind === 'table') footprint.add(name, access);
+            if (kind === 'view') follow(detail, access > Access.read ? { access, deletes } : {});
+            if (kind === 'same') follow(quoted, { access, deletes });
+            if (kind === 'cascade' && deletes) follow(quoted, { access, deletes });
+            if (kind === 'parent' && access > Access.read) footprint.parents.add(detail);
+            if (kind === 'trigger' && access > Access.read) follow(detail);
+            if (kind === 'function' && calls.includes(name)) {
+              footprint.changes = true;
+              follow(detail);
+            }
+          }
+        }
+      }
+    }
+    return footprint;
+  }
+
+  return async (text, ownersTexts) => {
+    const own = await footprintOf([text]);
+    return { isRead: !own.changes, conflict: own.conflictWith(await footprintOf(ownersTexts)) };
+  };
+}

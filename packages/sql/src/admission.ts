@@ -1,0 +1,227 @@
+// Decides what may run inside a savepoint that is not its own. A clock says only when to ask.
+import { channels, InvalidOperationError } from '../../core/src/internal';
+import type { Connection, LockJudge } from './driver';
+import { includes, nextSequence, type SavepointFrame, type Work } from './savepoint-stack';
+import type { Scheduler } from './scheduler';
+import { failAfter, IDLE_MS, stallClock, TICK_MS } from './stalls';
+import type { Job } from './statement-queue';
+
+export type Verdict = Awaited<ReturnType<LockJudge>>;
+
+/** Why a job has been kept out, which holds until the owner does something more. */
+interface Refusal {
+  readonly conflict: string;
+  readonly asOf: number;
+}
+
+const excerpt = (text: string | undefined): string =>
+  text
+    ? JSON.stringify(
+        text
+          .slice(0, 200)
+          .replace(/\s+/g, ' ')
+          .trim()
+          .replace(/^(.{80}).+/, '$1...'),
+      )
+    : 'a statement';
+
+export class Admission<N> {
+  protected readonly scheduler: Scheduler<N>;
+  #judge: LockJudge | undefined;
+  readonly #refusals = new WeakMap<Job<N>, Refusal>();
+  /** Jobs that are worth judging without waiting for the owner to go idle. */
+  readonly #prompt = new Set<Job<N>>();
+  readonly #met = new WeakSet<Job<N> | Work>();
+  #opaque: SavepointFrame['sent'];
+  #isJudging = false;
+  #stopClock: (() => void) | undefined;
+  /** Since an owner last did something, and since anyone did. */
+  #idleMs = 0;
+  #stuckMs = 0;
+  #ownerIssuedAt = 0;
+  #ownerFinishedAt = 0;
+
+  constructor(scheduler: Scheduler<N>) {
+    this.scheduler = scheduler;
+  }
+
+  /** Whether a job that would wait can run at once, being a plain read. */
+  mayPass(job: Job<N>): boolean {
+    if (this.#met.has(job)) return false;
+    this.#met.add(job);
+    const { session, savepoints } = this.scheduler;
+    const { locks } = session.dialect;
+    const { text, stall } = job.statement;
+    if (!job.isFirst && job.caller!.takenAt) return false;
+    const isAlone =
+      text &&
+      !stall &&
+      !job.effects &&
+      !savepoints.failure &&
+      savepoints.stack.pendingOf(job.owner).length === 0;
+    if (isAlone && locks.onlyReads(text) && !this.#mayHaveHiddenSettings(job)) {
+      job.admittedAs = 'read';
+      return true;
+    }
+    if ((isAlone && locks.looksLikeRead?.(text)) || this.#limitOf(job) === 0) this.#prompt.add(job);
+    return false;
+  }
+
+  #mayHaveHiddenSettings(job: Job<N>): boolean {
+    const { session, savepoints } = this.scheduler;
+    const { log } = savepoints.stack;
+    const sent = savepoints.stack.blocker(job.owner)?.sent;
+    if (this.#opaque && this.#opaque === sent) return true;
+    for (let i = log.length - 1; sent && i >= sent.logStart && !this.#met.has(log[i]!); i--) {
+      if (log[i]!.isRead || !session.dialect.locks.callsUnknown?.(log[i]!.text ?? '')) continue;
+      this.#opaque = sent;
+      return true;
+    }
+    if (sent && log.length > 0) this.#met.add(log.at(-1)!);
+    return false;
+  }
+
+  finished(job: Job<N>): void {
+    if (!job.caller) return;
+    this.#stuckMs = 0;
+    if (job.admittedAs === 'read' || (job.admittedAs && job.owner.length === 0)) return;
+    [this.#idleMs, this.#ownerIssuedAt, this.#ownerFinishedAt] = [0, job.sequence, nextSequence()];
+  }
+
+  /** Call when a savepoint has ended, or a lock has been given up. */
+  changed(): void {
+    [this.#idleMs, this.#stuckMs] = [0, 0];
+  }
+
+  update(): void {
+    if (this.scheduler.queue.parked.size > 0) {
+      this.#stopClock ??= stallClock.start(() => this.#tick());
+      for (const job of this.#isJudging ? [] : this.#prompt)
+        return this.#review(job, this.#limitOf(job) === 0);
+    } else if (this.#stopClock) {
+      this.#stopClock();
+      this.#stopClock = undefined;
+      this.#prompt.clear();
+      this.changed();
+    }
+  }
+
+  /** How long the owner must be idle before the job is judged. */
+  #limitOf(job: Job<N>): number {
+    const { stack } = this.scheduler.savepoints;
+    const cameAt = Math.min(job.sequence, stack.pendingOf(job.owner)[0]?.sequence ?? Infinity);
+    const blocker = stack.blocker(job.owner);
+    if (cameAt < this.#ownerIssuedAt) return IDLE_MS.before;
+    if (blocker?.admitsOthers && cameAt > this.#ownerFinishedAt) return 0;
+    if (blocker?.knowsItsWork) return IDLE_MS.unrelated;
+    return cameAt < this.#ownerFinishedAt ? IDLE_MS.meanwhile : IDLE_MS.afterwards;
+  }
+
+  #tick(): void {
+    const { queue } = this.scheduler;
+    queue.unpark();
+    if (queue.running.length > 0 || this.#isJudging) return;
+    this.#idleMs += TICK_MS;
+    this.#stuckMs += TICK_MS;
+    this.#next();
+  }
+
+  /** Judges or fails the first job that is due. A handle's statements keep their order. */
+  #next(): void {
+    const firstOf = new Map<unknown, Job<N>>();
+    const groups = [...this.scheduler.queue.parked.values()];
+    for (const job of groups.flat())
+      if (job.sequence < (firstOf.get(job.caller)?.sequence ?? Infinity)) firstOf.set(job.caller, job);
+    let overdue: Job<N> | undefined;
+    for (const job of groups.flat()) {
+      const limit = this.#limitOf(job);
+      if ((job.caller!.takenAt && firstOf.get(job.caller) !== job) || this.#idleMs < limit) continue;
+      if (this.#refusals.get(job)?.asOf !== this.#ownerFinishedAt) return this.#review(job, true);
+      if (this.#stuckMs >= failAfter(limit)) overdue ??= job;
+    }
+    if (overdue) this.#fail(overdue);
+  }
+
+  #review(job: Job<N>, isDue: boolean): void {
+    const { scheduler } = this;
+    this.#prompt.delete(job);
+    this.#isJudging = true;
+    const resume = (): void => {
+      this.#isJudging = false;
+      this.update();
+      if (isDue && !this.#isJudging && scheduler.queue.running.length === 0) this.#next();
+    };
+    scheduler
+      .step([], undefined, (connection) => this.#decide(job, isDue, connection))
+      .then(resume, () => {
+        this.#refusals.set(job, {
+          conflict: 'its locks could not be looked up',
+          asOf: this.#ownerFinishedAt,
+        });
+        resume();
+      });
+  }
+
+  /** Runs in a turn on the connection, so nothing changes between the verdict and the statement. */
+  async #decide(job: Job<N>, isDue: boolean, connection: Connection<N>): Promise<void> {
+    const { queue, savepoints, leftovers, session } = this.scheduler;
+    if (savepoints.failure && isDue) await savepoints.undoFailed(job.owner, connection);
+    if (savepoints.failure && !isDue) return;
+    const blockers = [...savepoints.stack.blockers(job.owner)];
+    const texts = new Set(this.#workOf(blockers, job).map((it) => it.text));
+    let verdict: Verdict = { isRead: false, conflict: leftovers.conflictOf(job) };
+    // After a failure that is its own too, the server refuses it just as it would have without the wait.
+    if (!verdict.conflict && !savepoints.failure)
+      verdict = await this.judge(job.statement.text, texts, connection);
+    const { isRead, conflict } = verdict;
+    if (isDue && !this.#refusals.has(job) && channels.wait.hasSubscribers) {
+      channels.wait.publish({
+        transaction: session.transaction,
+        statement: job.statement.text,
+        owner: [...texts].at(-1),
+        conflict,
+      });
+    }
+    if (conflict && isDue) this.#refusals.set(job, { conflict, asOf: this.#ownerFinishedAt });
+    if (conflict || !(isDue || isRead)) return;
+    job.admittedAs = isRead && !job.effects ? 'read' : 'write';
+    if (job.admittedAs === 'write') for (const it of blockers) it.admitsOthers = true;
+    queue.addFirst(queue.take((it) => it === job));
+  }
+
+  protected judge(
+    text: string | undefined,
+    owners: Set<string | undefined>,
+    { query }: Connection<N>,
+  ): Promise<Verdict> {
+    return (this.#judge ??= this.scheduler.session.dialect.locks.createJudge(query))(text, owners);
+  }
+
+  /** The statements of the owners that the job waits for. */
+  #workOf(blockers: SavepointFrame[], job: Job<N>): Work[] {
+    const { log } = this.scheduler.savepoints.stack;
+    const outermost = blockers.filter(
+      (it) => !it.parent || it.parent.state !== 'active' || includes(job.owner, it.parent),
+    );
+    return log
+      .slice(blockers[0]?.sent?.logStart ?? log.length)
+      .filter(({ owner }) => outermost.some((it) => includes(owner, it)));
+  }
+
+  #fail(job: Job<N>): void {
+    const { queue, savepoints } = this.scheduler;
+    const blockers = [...savepoints.stack.blockers(job.owner)];
+    const last = this.#workOf(blockers, job).at(-1);
+    const kind = blockers[0]?.kind === 'scope' ? 'a Nested scope' : "a data layer's own transaction";
+    const owner = blockers[0]
+      ? `${kind}${last ? ` that last ran ${excerpt(last.text)}` : ''}`
+      : 'another connection of the scope';
+    const error = new InvalidOperationError(
+      'CONNECTION_BUSY',
+      `${excerpt(job.statement.text)} has to wait for ${owner}, since ${this.#refusals.get(job)!.conflict}. ` +
+        `That has been idle for ${this.#stuckMs / 1000} s, and may be waiting for this statement. ` +
+        'Send the statement through that transaction, enlist the ORM by its own entry point, or await one before starting the other.',
+    );
+    queue.failWaiting(error, (it) => it === job);
+  }
+}

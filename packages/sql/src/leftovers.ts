@@ -1,0 +1,81 @@
+// What callers leave on the connection besides settings: named locks, subscriptions, and work for a commit.
+import type { CommitAction, LockChange, Query } from './driver';
+import { innermost, type SavepointFrame } from './savepoint-stack';
+import type { Caller, Job } from './statement-queue';
+
+interface Lock<N> extends LockChange {
+  readonly caller: Caller<N>;
+}
+
+/** Keys that are spelled differently may still be equal, unless they differ only in their numbers or names. */
+function mayBeEqual(a = '', b = ''): boolean {
+  const shape = (key: string): string => key.replace(/\([^()]*\)|-?\d+/g, '#');
+  return (
+    a === b ||
+    (shape(a) !== shape(b) && a.includes(',') === b.includes(',')) ||
+    a.includes('(') !== b.includes('(')
+  );
+}
+
+const isOut = <N>(caller: Caller<N>): boolean =>
+  caller.takenAt !== undefined && caller.releasedAt === undefined;
+
+export class Leftovers<N> {
+  /** The handles that have asked for notifications. */
+  readonly listeners = new Set<Caller<N>>();
+  /** Something has been undone, so a statement that would have tidied up may never have run. */
+  wasInterrupted = false;
+  #locks: Lock<N>[] = [];
+  #atCommit: (CommitAction & { frame: SavepointFrame | undefined })[] = [];
+
+  /** The server lets a session take a lock twice, so it cannot keep two handles apart. */
+  conflictOf({ effects, caller }: Job<N>): string | undefined {
+    const isHeld = ({ action, key, shared }: LockChange): boolean =>
+      action !== 'unlock' &&
+      this.#locks.some(
+        (it) => it.caller !== caller && isOut(it.caller) && !(shared && it.shared) && mayBeEqual(key, it.key),
+      );
+    return effects?.locks.some(isHeld) ? 'that holds an advisory lock which it may need' : undefined;
+  }
+
+  /** Call as a statement with effects is sent. */
+  note({ effects, owner, caller }: Job<N>): void {
+    for (const lock of effects!.locks)
+      if (lock.action === 'hold') this.#locks.push({ ...lock, caller: caller! });
+    if (effects!.listens && caller!.takenAt) this.listeners.add(caller!);
+    const frame = innermost(owner.map((it) => it.transaction));
+    for (const action of effects!.atCommit)
+      if (frame || action.repeats) this.#atCommit.push({ ...action, frame });
+  }
+
+  /** Call once it has succeeded. */
+  noteUnlocks({ effects, caller }: Job<N>): void {
+    for (const { action, key } of effects!.locks) {
+      const isOwn = (it: Lock<N>): boolean => it.caller === caller || !isOut(it.caller);
+      const match = this.#locks.find((it) => isOwn(it) && it.key === key);
+      if (action === 'unlock')
+        this.#locks = this.#locks.filter((it) => (key === undefined ? !isOwn(it) : it !== match));
+    }
+  }
+
+  get holdsLocks(): boolean {
+    return this.#locks.length > 0;
+  }
+
+  /** Whether a lock would stay on the connection that would have been given up. */
+  get hasStrandedLock(): boolean {
+    return this.#locks.some((it) => this.wasInterrupted || isOut(it.caller));
+  }
+
+  /** What the commit of a data layer's transaction has to do, if anything. */
+  takeCommitActions(frame: SavepointFrame): ((query: Query) => Promise<void>) | undefined {
+    const due = this.#atCommit.filter((it) => it.repeats || it.frame === frame);
+    if (due.length === 0) return undefined;
+    this.#atCommit = this.#atCommit.filter(
+      (it) => it.repeats || (it.frame !== frame && it.frame!.state !== 'undone'),
+    );
+    return async (query) => {
+      for (const action of due) await action.run(query);
+    };
+  }
+}

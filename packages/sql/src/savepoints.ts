@@ -1,0 +1,171 @@
+import { clearTimeout, setTimeout, TransactionAbortedError } from '../../core/src/internal';
+import type { Connection } from './driver';
+import { abort } from './errors';
+import {
+  includes,
+  innermost,
+  type Owner,
+  type SavepointFrame,
+  SavepointStack,
+  type Work,
+} from './savepoint-stack';
+import type { Scheduler } from './scheduler';
+import type { Caller } from './statement-queue';
+
+/** Frames that end together, outermost first. Until they have, that counts as work of `around` and `caller`. */
+export interface Ending<N> {
+  readonly frames: readonly SavepointFrame[];
+  readonly around: Owner;
+  readonly caller?: Caller<N>;
+}
+
+/** Keeps and undoes the frames of one session. */
+export class Savepoints<N> {
+  readonly stack = new SavepointStack();
+  protected readonly scheduler: Scheduler<N>;
+  /** The error that has made the server refuse further work, until a savepoint before it is rolled back. */
+  #failed: { error: Error; owner: Owner } | undefined;
+
+  constructor(scheduler: Scheduler<N>) {
+    this.scheduler = scheduler;
+  }
+
+  get failure(): Error | undefined {
+    return this.#failed?.error;
+  }
+
+  /** The server has answered a statement of `owner` with an error that aborts its transaction. */
+  fail(error: Error, owner: Owner): void {
+    this.#failed ??= { error, owner };
+    (innermost(owner) ?? this.scheduler).failure ??= this.#failed.error;
+  }
+
+  /** Gives a promise if it does something about the failure that a statement of `owner` is about to meet. */
+  beforeFailedStatement(_owner: Owner): Promise<void> | undefined {
+    return undefined;
+  }
+
+  /** A savepoint whose statement has failed is doomed, so it can be undone before its owner asks, for others' sake. */
+  async undoFailed(other: Owner, connection: Connection<N>): Promise<void> {
+    const frame = this.stack.lastSent;
+    if (!frame?.failure || includes(other, frame)) return;
+    if (frame.abortJoined) return frame.abortJoined(frame.failure);
+    await this.rollBack(frame, connection);
+  }
+
+  async #whenIdle(
+    { frames, around, caller }: Ending<N>,
+    end: () => Promise<void> | undefined,
+  ): Promise<void> {
+    this.scheduler.count(around, caller, 1);
+    try {
+      for (let i = frames.length - 1; i >= 0; i--) {
+        const frame = frames[i]!;
+        const earlier = frame.onIdle;
+        if (frame.outstanding > 0)
+          await new Promise<void>((resolve) => (frame.onIdle = () => (earlier?.(), resolve())));
+      }
+      const ending = end();
+      if (ending) await ending;
+    } finally {
+      this.scheduler.count(around, caller, -1);
+    }
+  }
+
+  /** Throws if the frames' work cannot be kept. Otherwise does what a commit would, besides storing. */
+  protected check({ frames }: Ending<N>): Promise<void> | undefined {
+    const { session, leftovers } = this.scheduler;
+    const first = frames[0]!;
+    if (session.lost) throw session.lost;
+    for (const frame of frames) if (frame.failure) throw frame.failure;
+    this.stack.check([first]);
+    if (this.#failed && includes(this.#failed.owner, first)) throw this.#failed.error;
+    const tidy =
+      first.kind === 'transaction' && first.sent && !this.#failed && leftovers.takeCommitActions(first);
+    return tidy ? this.scheduler.step([first], undefined, ({ query }) => tidy(query)) : undefined;
+  }
+
+  /** Waits for a scope's statements. Rejects if its work cannot be kept. */
+  close(ending: Ending<N>): Promise<void> {
+    ending.frames[0]!.isClosing = true;
+    this.scheduler.rest();
+    return this.#whenIdle(ending, () => this.check(ending));
+  }
+
+  /** Nothing is sent: the RELEASE travels with the next statement, if there is one. */
+  release(frames: readonly SavepointFrame[]): void {
+    this.stack.release(frames);
+    this.scheduler.wake();
+  }
+
+  /** Keeps the frames' work, or undoes it and rejects if one of their statements, or `confirm`, has doomed it. */
+  keep(ending: Ending<N>, confirm?: () => Promise<void>): Promise<void> {
+    const refuse = async (cause: unknown): Promise<void> => {
+      await this.#undo(ending);
+      throw new TransactionAbortedError(
+        'The work was rolled back, because one of its statements had failed.',
+        { cause },
+      );
+    };
+    return this.#whenIdle(ending, () => {
+      try {
+        const checking = this.check(ending);
+        const confirming = confirm ? (checking?.then(confirm) ?? confirm()) : checking;
+        return confirming
+          ? confirming.then(() => this.release(ending.frames), refuse)
+          : void this.release(ending.frames);
+      } catch (cause) {
+        return refuse(cause);
+      }
+    });
+  }
+
+  /** The connection is given up if the server takes longer than `limit` to answer. */
+  undo(ending: Ending<N>, limit?: number): Promise<void> {
+    return this.#whenIdle(ending, () => this.#undo(ending, limit));
+  }
+
+  async #undo({ frames, around }: Ending<N>, limit?: number): Promise<void> {
+    const first = frames[0]!;
+    this.scheduler.leftovers.wasInterrupted = true;
+    if (first.sent && first.abortJoined) {
+      first.abortJoined(first.failure ?? "a data layer's own transaction, which had joined it, rolled back");
+      return this.release(frames);
+    }
+    if (first.sent) await this.scheduler.step(around, undefined, (it) => this.rollBack(first, it, limit));
+    else if (first.place) this.stack.rollBack(first);
+    for (const frame of frames) frame.state = 'undone';
+    this.scheduler.wake();
+  }
+
+  /** Sent at once, to free the locks. Call it in a turn on the connection. */
+  protected async rollBack(frame: SavepointFrame, connection: Connection<N>, limit?: number): Promise<void> {
+    const { session, settings } = this.scheduler;
+    const { sent } = frame;
+    if (!sent) return;
+    const silence =
+      limit && setTimeout(() => session.onLost(new Error('the server did not answer a rollback')), limit);
+    const isLost = ({ text, isRead }: Work): boolean =>
+      !isRead && text !== '' && !session.dialect.locks.onlyReads(text ?? '');
+    try {
+      if (this.stack.foreignWork(frame).some(isLost)) {
+        throw new TransactionAbortedError(
+          `The transaction was aborted: rolling back a savepoint would also have undone statements that are not its own. ${this.adviceOnForeignWork(frame)}`,
+        );
+      }
+      await connection.control({ kind: 'rollbackTo', name: sent.name! });
+      this.#failed = undefined;
+      settings?.revert(sent.since);
+      this.stack.rollBack(frame);
+    } catch (error) {
+      abort(session.transaction, error);
+      throw error;
+    } finally {
+      clearTimeout(silence);
+    }
+  }
+
+  protected adviceOnForeignWork(_frame: SavepointFrame): string {
+    return 'Put the work that may fail in a Nested scope, and await it before going on.';
+  }
+}

@@ -1,0 +1,161 @@
+// Every use of the private parts of TypeORM is in this file.
+import { currentContext, intercept, InvalidOperationError, type Method } from '../../core/src/internal';
+import { enlistPool } from '../../drivers/src/internal';
+import { type EnlistOptions, OrmTransaction, router } from '../../sql/src/internal';
+
+type Methods = Record<string, Method>;
+
+interface Runner {
+  driver: object;
+  broadcaster: { broadcast: Method };
+  data: unknown;
+  isTransactionActive: boolean;
+  isReleased: boolean;
+  databaseConnection?: unknown;
+  databaseConnectionPromise?: unknown;
+  releaseCallback?: unknown;
+  startTransaction: Method;
+  release(): Promise<void>;
+}
+
+export interface DataSource {
+  options: { type: string };
+  driver: { master?: object | undefined; obtainMasterConnection: Method; obtainSlaveConnection: Method };
+  manager: object;
+  subscribers: { afterTransactionCommit?: unknown }[];
+  createQueryRunner(): Runner;
+  createQueryBuilder(): object;
+}
+
+const TYPES = ['postgres', 'cockroachdb', 'mssql'];
+const AFTER_COMMIT = 'AfterTransactionCommit';
+
+/** By their drivers. */
+const sources = new WeakMap<object, DataSource>();
+const marks = new WeakMap<Runner, OrmTransaction[]>();
+const patched = new WeakSet<object>();
+
+const openMarks = (runner: Runner): OrmTransaction[] => marks.get(runner)?.filter((it) => it.isOpen) ?? [];
+
+function insideOwnTransaction<T>(runner: Runner, action: () => T): T {
+  const mark = openMarks(runner).at(-1);
+  return mark ? mark.enter(action) : action();
+}
+
+function patchOnce(
+  instance: object,
+  name: string,
+  replacement: Parameters<typeof intercept<never>>[2],
+): void {
+  const prototype = Object.getPrototypeOf(instance) as Methods;
+  if (typeof prototype[name] !== 'function')
+    throw new InvalidOperationError(
+      'UNSUPPORTED',
+      `This TypeORM has no ${name}. transaction-scope needs TypeORM 1.`,
+    );
+  if (patched.has(prototype[name])) return;
+  intercept(prototype as never, name, replacement);
+  patched.add(prototype[name]);
+}
+
+/** By the real commit, the runner has been released or holds a connection of the scope. Its subscribers may query. */
+async function broadcastLater(runner: Runner, data: unknown, broadcast: () => unknown): Promise<void> {
+  const fresh = {
+    data,
+    isReleased: false,
+    isTransactionActive: false,
+    databaseConnection: undefined,
+    databaseConnectionPromise: undefined,
+    releaseCallback: undefined,
+  };
+  const saved = Object.fromEntries(Object.keys(fresh).map((key) => [key, runner[key as keyof Runner]]));
+  Object.assign(runner, fresh);
+  try {
+    await broadcast();
+  } finally {
+    await runner.release();
+    Object.assign(runner, saved);
+  }
+}
+
+function patchClasses(source: DataSource): void {
+  const sample = source.createQueryRunner();
+  patchOnce(sample, 'startTransaction', (runner: Runner, start, args) => {
+    if (!sources.has(runner.driver)) return start(...args);
+    const begin = (mark?: OrmTransaction): unknown => {
+      if (mark) marks.set(runner, [...openMarks(runner), mark]);
+      return start(...args);
+    };
+    return insideOwnTransaction(runner, () => OrmTransaction.around(begin));
+  });
+  patchOnce(source.manager, 'transaction', (_, transaction, args) => {
+    const marked = (callback: Method) => (manager: { queryRunner: Runner }) =>
+      insideOwnTransaction(manager.queryRunner, () => callback(manager));
+    return transaction(...args.map((it) => (typeof it === 'function' ? marked(it as Method) : it)));
+  });
+
+  for (const name of Object.getOwnPropertyNames(Object.getPrototypeOf(sample.broadcaster))) {
+    if (!/^broadcast\w+Event$/.test(name)) continue;
+    patchOnce(sample.broadcaster, name, ({ queryRunner }: { queryRunner: Runner }, broadcast, args) =>
+      insideOwnTransaction(queryRunner, () => broadcast(...args)),
+    );
+  }
+  patchOnce(
+    sample.broadcaster,
+    'broadcast',
+    ({ queryRunner: runner }: { queryRunner: Runner }, broadcast, args) => {
+      const isHeard =
+        args[0] === AFTER_COMMIT &&
+        sources.get(runner.driver)?.subscribers.some((it) => it.afterTransactionCommit);
+      const transaction =
+        isHeard && marks.has(runner) && insideOwnTransaction(runner, () => currentContext()?.transaction);
+      if (!transaction) return broadcast(...args);
+      const { data } = runner;
+      return Promise.resolve(
+        transaction.onCommit(() => broadcastLater(runner, data, () => broadcast(...args))),
+      );
+    },
+  );
+
+  // Before its first await, it refuses a pessimistic lock outside a transaction of TypeORM's own.
+  patchOnce(source.createQueryBuilder(), 'executeEntitiesAndRawResults', (_, execute, args) => {
+    const runner = args[0] as Runner;
+    if (runner.isTransactionActive || !sources.has(runner.driver) || !currentContext()?.transaction)
+      return execute(...args);
+    runner.isTransactionActive = true;
+    try {
+      return execute(...args);
+    } finally {
+      runner.isTransactionActive = false;
+    }
+  });
+}
+
+export function enlistDataSource(source: DataSource, options: EnlistOptions): void {
+  const { driver } = source;
+  if (!TYPES.includes(source.options.type)) {
+    throw new InvalidOperationError(
+      'UNSUPPORTED',
+      `TypeORM can take part only on PostgreSQL and SQL Server, and this DataSource has the type ${source.options.type}.`,
+    );
+  }
+  patchClasses(source);
+  const adopt = (pool: object | undefined): object | undefined => (
+    pool && enlistPool(pool).configure(options),
+    pool
+  );
+  // `initialize()` makes a new pool each time.
+  let master = adopt(driver.master);
+  Object.defineProperty(driver, 'master', {
+    configurable: true,
+    enumerable: true,
+    get: () => master,
+    set: (next: object | undefined) => void (master = adopt(next)),
+  });
+  if (sources.has(driver)) return;
+  sources.set(driver, source);
+  // A replica would not see the transaction's own writes.
+  intercept(driver, 'obtainSlaveConnection', (_, obtain) =>
+    router.isEnlisting(currentContext()) ? driver.obtainMasterConnection() : obtain(),
+  );
+}
