@@ -68,7 +68,7 @@ async function main(): Promise<void> {
       assert.match(output, /^ok: run /m);
     }
 
-    await bunTest('not called', 0, /\b2 pass/, ['plain', 'scoped']);
+    await bunTest('not called', 0, /\b2 pass/, ['afterEach', 'afterEach', 'plain', 'scoped']);
     console.log('ok: bun test stores its writes without rollbackEachTest()');
     await bunTest('omitted', 1, /^TypeError: .*rollbackEachTest\(\{ beforeEach, afterEach \}\)/m, []);
     console.log('ok: rollbackEachTest() asks for the hooks');

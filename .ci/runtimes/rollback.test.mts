@@ -15,6 +15,8 @@ const write = (value: string): Promise<unknown> => pool.query('INSERT INTO notes
 const count = async (value: string): Promise<number | null> =>
   (await pool.query('SELECT FROM notes WHERE value = $1', [value])).rowCount;
 
+afterEach(() => write('afterEach'));
+
 test('a test reads its own write', async () => {
   await write('plain');
   expect(await count('plain')).toBe(1);

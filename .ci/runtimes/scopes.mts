@@ -76,4 +76,16 @@ try {
 await checkOutcomes(withRun);
 console.log('ok: run commits, rolls back, and keeps concurrent scopes apart');
 
+const lazyBody = (): ReadableStream =>
+  new ReadableStream(
+    { pull: (controller) => write('lazy').then(() => controller.close()) },
+    { highWaterMark: 0 },
+  );
+await assert.rejects(new Response(await TransactionScope.run(lazyBody)).text(), { code: 'SCOPE_ENDED' });
+await assert.rejects((await TransactionScope.run(() => new Response(lazyBody()))).text(), {
+  code: 'SCOPE_ENDED',
+});
+await expectStored();
+console.log('ok: the statements of a returned stream or Response are refused');
+
 await Promise.all([pool.end(), observer.end()]);

@@ -1,11 +1,11 @@
 import { currentContext, runInContext } from './context';
-import { confine } from './lazy-result';
+import { confine } from './lazy/confine';
 import { checkType } from './options';
 
 /**
  * Gives a function that runs `fn` in the scope that is current now, or in none, whoever calls it. Use it for work
- * that is handed to a queue, a limiter or an emitter that other callers share. A query builder that `fn` returns is
- * started, and becomes a promise.
+ * that is handed to a queue, a limiter or an emitter that other callers share. A query builder or other thenable that
+ * `fn` returns is started, and becomes a native promise.
  * @example await sharedQueue.add(bindScope(() => saveOrder(order)));
  */
 export function bindScope<This, Args extends unknown[], Result>(

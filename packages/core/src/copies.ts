@@ -2,6 +2,7 @@
 // module cache was cleared. Every copy hands out the modules of the first, so that all state exists once.
 import { channels } from './diagnostics';
 import { InvalidOperationError } from './errors';
+import { forEachLoadedModule } from './loaded-modules';
 
 const VERSION = '0.2.0';
 
@@ -31,18 +32,33 @@ export function firstCopyOf(name: string, own: unknown): unknown {
   return registry.modules.get(name);
 }
 
-// 0.1.0 does not register itself. Its adapters leave this symbol, and its transactions are announced.
+function conflictWith(version: string): Error {
+  return new InvalidOperationError(
+    'UNSUPPORTED',
+    `transaction-scope ${VERSION} cannot work beside transaction-scope ${version}, which is loaded too: neither would see the other's transactions. Install one version; \`npm ls transaction-scope\` shows who asks for each.`,
+  );
+}
+
+/** Throws if a copy is loaded whose scopes and pools this one cannot see. */
+export function checkCopies(): void {
+  if (rival) throw conflictWith(rival);
+}
+
+// 0.1.0 does not register itself. Its adapters set this symbol as they load, and its transactions are announced.
 const ADAPTERS_OF_0_1 = Symbol.for('transaction-scope.sandbox');
 const BRAND = Symbol.for('transaction-scope.transaction');
 let isWatching = false;
 
-/** Throws if a copy is loaded whose scopes and pools this one cannot see. */
-export function checkCopies(): void {
-  if (!rival && globals[ADAPTERS_OF_0_1] === undefined) return;
-  throw new InvalidOperationError(
-    'UNSUPPORTED',
-    `transaction-scope ${VERSION} cannot work beside transaction-scope ${rival ?? '0.1.0'}, which is loaded too: neither would see the other's transactions. Install one version; \`npm ls transaction-scope\` shows who asks for each.`,
-  );
+if (globals[ADAPTERS_OF_0_1]) {
+  rival ??= '0.1.0';
+} else if (!(ADAPTERS_OF_0_1 in globals)) {
+  Object.defineProperty(globals, ADAPTERS_OF_0_1, {
+    configurable: true,
+    get: () => undefined,
+    set() {
+      throw conflictWith('0.1.0');
+    },
+  });
 }
 
 /** Tells a class of transactions from that of 0.1.0. */
@@ -50,14 +66,22 @@ export function brand(prototype: object): void {
   Object.defineProperty(prototype, BRAND, { value: true });
 }
 
+function noteTransaction(transaction: object | undefined): void {
+  if (transaction && !(BRAND in transaction)) rival ??= '0.1.0';
+}
+
+const onBegin = (message: unknown): void => noteTransaction((message as { transaction: object }).transaction);
+
 /** For adapters: a scope of 0.1.0 is invisible to them, so their statements would autocommit inside it. */
 export function watchForOldScopes(): void {
+  if (!isWatching) {
+    isWatching = true;
+    // In a test runner's realm, a subscriber would keep every finished test file in memory.
+    if (channels.begin instanceof Object) channels.begin.subscribe(onBegin);
+    forEachLoadedModule(/[\\/]dist[\\/]core[\\/]src[\\/]transaction\.js$/, (exports) => {
+      const { stateOf, Transaction } = exports as { stateOf?: unknown; Transaction?: { prototype: object } };
+      if (stateOf) noteTransaction(Transaction?.prototype);
+    });
+  }
   checkCopies();
-  const { begin } = channels;
-  // In a test runner's realm, a subscriber would keep every finished test file in memory.
-  if (isWatching || !(begin instanceof Object)) return;
-  isWatching = true;
-  begin.subscribe((message) => {
-    if (!(BRAND in (message as { transaction: object }).transaction)) rival ??= '0.1.0';
-  });
 }

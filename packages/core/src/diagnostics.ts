@@ -19,8 +19,13 @@ export const channels = {
 
 /** Reports a failure that has no caller to throw to. */
 export function report(error: Error): void {
-  if (channels.error.hasSubscribers) channels.error.publish({ error });
-  else process.emitWarning(error);
+  if (channels.error.hasSubscribers) return channels.error.publish({ error });
+  try {
+    process.emitWarning(error);
+  } catch {
+    // Node does not take an error of another realm, such as Jest's, for one.
+    process.emitWarning(error.message, { type: error.name, code: (error as TransactionError).code });
+  }
 }
 
 /** Runs a step that follows the outcome, whose failure must not be mistaken for the transaction's. */

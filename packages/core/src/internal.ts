@@ -10,7 +10,7 @@ export { channels, report } from './diagnostics';
 export * from './errors';
 export { unobserved } from './flow/block';
 export { intercept, type Method } from './intercept';
-export { confine, type Confinement } from './lazy-result';
+export { confine } from './lazy/confine';
 export { watchLoadedModules } from './loaded-modules';
 export * from './options';
 export type * from './resource-manager';

@@ -1,9 +1,9 @@
 import { clearTimeout, setTimeout } from './clock';
 import { awaitInContext } from './context';
 import { channels } from './diagnostics';
-import { confine, isLazy } from './lazy-result';
+import { confine, isLazy } from './lazy/confine';
 import { checkRunOptions, checkType, type RunOptions } from './options';
-import { resultOf } from './returned-work';
+import { resultOf } from './lazy/returned-work';
 import { Scope } from './scope';
 
 const FIRST_BACKOFF_MS = 10;

@@ -123,6 +123,11 @@ export class TransactionState {
     return this.#phase === 'open';
   }
 
+  /** For `timeFromFirstUse`. A manager with `startsTimeout` calls it at its first real work, which may come after `enlist`. */
+  startTimeout(): void {
+    this.root.#deadline.start();
+  }
+
   /** Throws unless the transaction still takes work. */
   checkOpen(): void {
     if (this.isOpen) return;
@@ -148,7 +153,7 @@ export class TransactionState {
   addEnlistment(enlistment: Enlistment): void {
     this.checkOpen();
     const { root } = this;
-    if (!enlistment.isCallback) root.#deadline.start();
+    if (!enlistment.isCallback) this.startTimeout();
     root.#enlistments.push(enlistment);
     let entry: Enlistment | TransactionState = enlistment;
     for (const state of this.#savepointsOutward()) {
@@ -184,7 +189,7 @@ export class TransactionState {
     }
     let resource = this.#resources?.get(manager) as R | undefined;
     if (!resource) {
-      this.#deadline.start();
+      if (!('startsTimeout' in manager)) this.startTimeout();
       resource = manager.open(this.transaction);
       (this.#resources ??= new Map()).set(manager, resource);
       if (channels.enlist.hasSubscribers)

@@ -121,19 +121,22 @@ test('a version that cannot work with the first is refused at every use, and the
   expect(await db.stored()).toEqual([2]);
 });
 
+const OLD_ADAPTER = "globalThis[Symbol.for('transaction-scope.sandbox')] ??= { isOpen: false }";
+const OLD_SCOPE =
+  "require('node:diagnostics_channel').channel('transaction-scope:begin').publish({ transaction: {} })";
+const OLD_CORE =
+  "require.cache['/old/dist/core/src/transaction.js'] = { loaded: true, exports: { stateOf() {}, Transaction: class {} } }";
+const ENLIST = "app('/pg').enlist(pool)";
+
 test.each([
-  ['adapters', "globalThis[Symbol.for('transaction-scope.sandbox')] = { isOpen: false }"],
-  [
-    'scopes',
-    "require('node:diagnostics_channel').channel('transaction-scope:begin').publish({ transaction: {} })",
-  ],
-])('the traces that the %s of 0.1.0 leave are refused', async (_, trace) => {
-  const output = await outputOf(`
-    app('/pg').enlist(pool);
-    ${trace};
-    const uses = [() => insert(1), () => app().TransactionScope.run(() => insert(2))];
-    ${REFUSALS}`);
-  expect(output.trim().split('\n')).toEqual(Array(2).fill(naming(version, '0.1.0')));
+  ['an adapter that was loaded first', OLD_ADAPTER, 'app().TransactionScope.run(() => {})'],
+  ['an adapter that is loaded later', 'app()', `(${OLD_ADAPTER})`],
+  ['a core that was loaded first', OLD_CORE, ENLIST],
+  ['a scope that begins later', `${ENLIST}; ${OLD_SCOPE}`, 'insert(1)'],
+])('the trace of 0.1.0 is refused by name: %s', async (_, before, use) => {
+  expect(await outputOf(`${before}; const uses = [() => ${use}]; ${REFUSALS}`)).toEqual(
+    naming(version, '0.1.0'),
+  );
   expect(await db.stored()).toEqual([]);
 });
 

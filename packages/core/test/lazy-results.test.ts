@@ -1,6 +1,6 @@
 import { Readable, Transform, Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
-import { concatMap, defer, lastValueFrom, of, range, Subject, take, toArray } from 'rxjs';
+import { BehaviorSubject, concatMap, defer, lastValueFrom, of, range, Subject, take, toArray } from 'rxjs';
 import { Transaction, TransactionScope } from 'transaction-scope';
 import { useDatabase } from '../../pg/test/fixture';
 import { fail, failureOf } from '../../test-support/src/promises';
@@ -48,6 +48,40 @@ const kinds = {
   'an Observable': [
     (work) => of(1).pipe(concatMap(() => defer(work))),
     (result, atEnd) => lastValueFrom(result.pipe(concatMap(atEnd))),
+  ],
+  'an iterable of promises': [
+    (work) => ({
+      *[Symbol.iterator]() {
+        yield work().then(() => 'last');
+      },
+    }),
+    iterate,
+  ],
+  'a piped Subject': [
+    (work) => new BehaviorSubject(1).pipe(take(1), concatMap(work)),
+    (result, atEnd) => lastValueFrom(result.pipe(concatMap(atEnd))),
+  ],
+  'a Transform': [
+    (work) => new Transform({ transform: (it, _, next) => work().then(() => next(null, it), next) }),
+    (result, atEnd) => pipe(result.end('last'), atEnd),
+  ],
+  'a Writable': [
+    (work) => new Writable({ write: (_, __, next) => work().then(() => next(), next) }).on('error', () => {}),
+    (result, atEnd) =>
+      new Promise((resolve, reject) =>
+        result.write('a', (error) => (error ? reject(error) : resolve(atEnd()))),
+      ),
+  ],
+  'a TransformStream': [
+    (work) =>
+      new TransformStream({ transform: (it, controller) => work().then(() => controller.enqueue(it)) }),
+    (result, atEnd) =>
+      iterate(
+        webStream(async () => {})
+          .pipeThrough(new TransformStream({ transform: (it, to) => void (isLast(it) && to.enqueue(it)) }))
+          .pipeThrough(result),
+        atEnd,
+      ),
   ],
   'a Readable': [(work) => Readable.from(generate(work)), pipe],
   'the end of a pipe': [
@@ -128,10 +162,56 @@ describe.each(['an async generator', 'an Observable', 'a Readable', 'a Response'
   },
 );
 
-test('a result keeps its identity, and an endless Observable can still be stopped', async () => {
-  const endless = range(0, Infinity);
-  expect(await run(() => endless)).toBe(endless);
-  expect(await lastValueFrom(endless.pipe(take(2), toArray()))).toEqual([0, 1]);
+test('a generator and a Node stream keep their identity, and an endless Observable can still be stopped', async () => {
+  for (const result of [generate(fail), Readable.from([])]) expect(await run(() => result)).toBe(result);
+  expect(await lastValueFrom((await run(() => range(0, Infinity))).pipe(take(2), toArray()))).toEqual([0, 1]);
+});
+
+test('an Observable or iterable that lives on is not tied to a scope that once returned it', async () => {
+  let id = 0;
+  const write = () => db.insert(++id);
+  for (const [make, read] of [kinds['an Observable'], kinds['an async iterable']]) {
+    const shared = make(write);
+    await run(() => shared, { option: 'Suppress' });
+    await failureOf(run(() => read(shared, async () => {}).then(fail)));
+    await run(() => shared);
+    await run(() => read(shared, async () => {}));
+  }
+  expect(await db.stored()).toEqual([2, 4]);
+});
+
+test('what a Subject emits later is refused too, and its subscriber stays with whoever emits', async () => {
+  const subject = new Subject();
+  const result = await run(() => subject.pipe(concatMap((id) => db.insert(id))), { name: 'export' });
+  const reading = failureOf(lastValueFrom(result));
+  subject.next(1);
+  expect([await reading, await db.stored()]).toMatchObject([REFUSED, []]);
+});
+
+test('a reader that fails does not abort the transaction that the stream had joined', async () => {
+  await run(async () => {
+    await db.insert(1);
+    await failureOf(
+      pipeline(
+        await run(() => Readable.from(generate(fail))),
+        new Writable({ write: (_, __, next) => next(new Error('full')) }),
+      ),
+    );
+  });
+  expect(await db.stored()).toEqual([1]);
+});
+
+test('a web stream of bytes stays one, and is free again after a reader that stops early', async () => {
+  const stream = await run(() => new Blob(['abc']).stream());
+  const reader = stream.getReader({ mode: 'byob' });
+  expect(Buffer.from((await reader.read(new Uint8Array(1))).value).toString()).toBe('a');
+  reader.releaseLock();
+  expect(Buffer.from((await stream.getReader().read()).value).toString()).toBe('bc');
+});
+
+test('a result that refuses to be looked at is passed through', async () => {
+  const strict = new Proxy({}, { get: (_, key) => (key === 'then' ? undefined : fail()) });
+  expect((await run(() => strict)) === strict).toBe(true);
 });
 
 test('the subscribers of a returned Subject run in the scope of whoever emits', async () => {

@@ -1,3 +1,4 @@
+import { channel } from 'node:diagnostics_channel';
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import {
@@ -189,3 +190,24 @@ test.each([false, true])(
     expect([committed, log]).toEqual(fails ? [0, ['undone', 'TRANSACTION_ABORTED']] : [20_000, []]);
   },
 );
+
+test('a callback that fails with nobody subscribed is a warning, and the commit stands', async () => {
+  const later = jest.fn();
+  // Other test files in this process may have subscribed.
+  const errors = Object.defineProperty(channel('transaction-scope:error'), 'hasSubscribers', {
+    value: false,
+    configurable: true,
+  });
+  const warn = jest.spyOn(process, 'emitWarning').mockImplementation((warning) => {
+    // As Node does with an error of Jest's realm, but without printing.
+    if (typeof warning !== 'string')
+      throw new TypeError('The "warning" argument must be a string or an Error');
+  });
+  await run(() => [fail, later].forEach((callback) => current().onCommit(callback)));
+  expect([later.mock.calls.length, warn.mock.lastCall]).toMatchObject([
+    1,
+    [expect.stringContaining('boom'), { code: 'CALLBACK_FAILED' }],
+  ]);
+  warn.mockRestore();
+  delete errors.hasSubscribers;
+});

@@ -62,7 +62,8 @@ export function transactionPerRequest(options: PerRequestOptions<Context> = {}):
       throw error;
     });
     if (gate?.sent && !c.error) return gate.sent;
-    scope.confineBody(c.res.body);
+    const confined = scope.confineBody(c.res);
+    if (confined !== c.res) c.res = confined;
     // Hono has handed an error to onError already, or is about to raise one for the missing response.
     if (c.error || !c.finalized) return fail('the handler gave no response');
     // RESPONSE_ALREADY_SENT: the status is the one that the handler is yet to write to Node's response.

@@ -129,7 +129,12 @@ describe.each([
   });
 
   test('a request that has made no statement outlasts the timeout', async () => {
-    const app = await serve((out) => sleep(40).then(() => out.end('late')), { timeout: 1 });
+    const idle = async (out) => {
+      (await db.pool.connect()).release();
+      await sleep(40);
+      out.end('late');
+    };
+    const app = await serve(idle, { timeout: 1 });
     expect(await app.send()).toMatchObject({ status: 200, body: 'late' });
   });
 });

@@ -164,6 +164,7 @@ export class ConnectionHandle<N> implements Caller<N>, OrmConnection {
   }
 
   #scopes(transaction: Transaction): Owner {
+    stateOf(transaction).startTimeout();
     return transaction.enlist(this.#host).session.ownerAt(transaction, this);
   }
 

@@ -44,6 +44,7 @@ export const configureDriver = (driver: object, options: EnlistOptions): void =>
 
 /** A pool as transactions see it. Each takes at most one of its connections. */
 export class DataSource<N> implements ResourceManager<SessionResource<N>> {
+  readonly startsTimeout = true;
   readonly driver: Driver<N>;
   readonly pool: Pool<N>;
   readonly starvation: StarvationGuard;

@@ -1,6 +1,13 @@
 import { firstCopyOf, InvalidOperationError } from '../../core/src/internal';
 import { router } from '../../sql/src/internal';
-import { findHooks, runLastInJest, type TestContext, type TestHooks } from './runners';
+import {
+  bunsContext,
+  findHooks,
+  runLastInJest,
+  runLastInMocha,
+  type TestContext,
+  type TestHooks,
+} from './runners';
 import { SandboxRouter } from './sandbox-router';
 
 export type { TestHooks };
@@ -17,9 +24,10 @@ export function rollbackEachTest(hooks: TestHooks = findHooks()): void {
   let close: (() => Promise<void>) | undefined;
 
   // With a parameter, Jest would pass `done`, and Vitest would read it as a list of fixtures.
-  beforeEach(function () {
+  beforeEach(function (this: unknown) {
+    runLastInMocha(this, finish);
     // eslint-disable-next-line prefer-rest-params
-    const test = (arguments[0] ?? {}) as TestContext;
+    const test = (bunsContext() ?? arguments[0] ?? {}) as TestContext;
     // A subtest of node:test is part of its parent.
     if (router instanceof SandboxRouter && router.test && test.fullName?.startsWith(`${router.test} > `))
       return;

@@ -1,4 +1,5 @@
-// What differs between test runners. The one use of Jest's private parts is here.
+// What differs between test runners. Every use of their private parts is here.
+import { createRequire } from 'node:module';
 import { InvalidOperationError } from '../../core/src/internal';
 
 /** The two hooks of a test runner. */
@@ -56,4 +57,17 @@ export function runLastInJest(hook: unknown): void {
   Object.defineProperty(hooks, 'push', {
     value: (added: { fn: unknown }) => hooks.splice(hooks.indexOf(ours), 0, added),
   });
+}
+
+/** Mocha runs them in that order too. `context` is the `this` of a hook. */
+export function runLastInMocha(context: unknown, hook: unknown): void {
+  const hooks = (context as { test?: { parent?: { _afterEach?: { fn: unknown }[] } } } | undefined)?.test
+    ?.parent?._afterEach;
+  const at = hooks?.findIndex(({ fn }) => fn === hook) ?? -1;
+  if (at >= 0) hooks!.push(...hooks!.splice(at, 1));
+}
+
+/** Bun has a way to run after every afterEach hook, but does not give it to a hook. */
+export function bunsContext(): TestContext | undefined {
+  return process.versions.bun ? (createRequire(__filename)('bun:test') as TestContext) : undefined;
 }

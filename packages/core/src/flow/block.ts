@@ -14,6 +14,8 @@ interface Block {
   readonly resource: object | undefined;
   /** Keeps a suspended generator's value watched for as long as it is reachable. */
   readonly token: object;
+  /** How deep the stack was when a function on it seemed to settle its own promise, and so to be returning. */
+  returningAt?: number;
 }
 
 /** The async function invocation that holds blocks, innermost last. */
@@ -44,6 +46,8 @@ const DOWNLEVELLED =
 /** Blocks whose owner has not suspended yet. They all belong to the current synchronous run. */
 const entering: Block[] = [];
 const suspensions = createSlot<Suspension>();
+/** The promises that were made while a block was entering. */
+const recent = createSlot<true>();
 const yielded = new Set<Yielded>();
 const resolved = Promise.resolve();
 
@@ -107,13 +111,18 @@ export function unobserved<T>(action: () => T): T {
 
 export function currentValue(): Ambient | undefined {
   if (yielded.size > 0) reenterGenerator(currentValue);
+  if (entering.at(-1)?.returningAt) dropReturned(callersOf(currentValue));
   return storage.getStore();
 }
 
 function init(promise: object, parent: object | undefined): void {
+  if (entering.length > 0) recent.set(promise, true);
   if (muted) return;
   try {
-    if (yielded.size > 0) reenterGenerator(init);
+    if (yielded.size > 0 && !(parent && parent === lastHandedBack)) reenterGenerator(init);
+    // Node may have given the promise the lost value already.
+    if (entering.at(-1)?.returningAt && dropReturned(callersOf(init)))
+      resumeWith(promise, storage.getStore());
     if (parent === undefined) return;
     lastAwait = promise;
     if (parent === lastHandedBack) {
@@ -186,6 +195,30 @@ function before(promise: object): void {
 
 function settled(promise: object): void {
   if (running && promise !== resumedUnder) lastSettled = promise;
+  if (entering.length === 0 || muted || recent.get(promise)) return;
+  // A function's own promise is older than its blocks.
+  const stack = callersOf(settled);
+  for (const block of entering) if (isOnStack(block, stack.length, stack)) block.returningAt = stack.length;
+}
+
+/** Whether the function that was at `depth` when the block was entered is still there. */
+function isOnStack(block: Block, depth: number, stack: Frame[]): boolean {
+  const [then, now] = [block.stack[block.stack.length - depth], stack[stack.length - depth]];
+  return Boolean(then && now && !now.isBuiltin && then.runsSameFunction(now));
+}
+
+/** An async function that ends before its first await looks like a synchronous factory, but its caller is no owner. */
+function dropReturned(stack: Frame[]): boolean {
+  const count = entering.length;
+  for (
+    let block = entering.at(-1);
+    block?.returningAt && !isOnStack(block, block.returningAt, stack);
+    block = entering.at(-1)
+  ) {
+    block.value.lose(LEFT_OPEN);
+    cancelBlock(block.value);
+  }
+  return entering.length < count;
 }
 
 function after(): void {

@@ -199,6 +199,49 @@ cases['work after a yield inside a scope is refused, and the consumer is untouch
   }
 };
 
+cases['the consumer is untouched by a generator that yields again and again inside a scope'] = async () => {
+  async function* rows() {
+    await using _scope = new TransactionScope();
+    yield 1;
+    yield 2;
+    yield 3;
+  }
+  for await (const _row of rows()) assert.equal(now(), undefined);
+};
+
+cases['the caller of an async function that ends before its first await does not inherit its scope'] =
+  async () => {
+    const left = [];
+    async function leave(fails) {
+      new TransactionScope();
+      left.push(now());
+      if (fails) throw new Error('invalid');
+    }
+    await leave(false);
+    assert.equal(now(), undefined);
+    const failing = leave(true);
+    assert.equal(now(), undefined);
+    await assert.rejects(failing, /invalid/);
+    await TransactionScope.run(pause);
+    assert.deepEqual(
+      left.map((it) => it.status),
+      ['Aborted', 'Aborted'],
+    );
+  };
+
+cases['an owner may settle an older promise before its first await'] = async () => {
+  let open;
+  const opened = new Promise((resolve) => (open = resolve));
+  await hold(() => (open(), opened));
+  const again = new Promise((resolve) => (open = resolve));
+  await using scope = new TransactionScope();
+  open();
+  const mine = now();
+  await again;
+  assert.ok(mine && now() === mine);
+  scope.complete();
+};
+
 const WAITS = {
   none: undefined,
   value: () => 1,

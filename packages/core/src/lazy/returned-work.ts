@@ -1,9 +1,9 @@
 // What becomes of the work of a generator, Observable or stream that `run` has returned.
-import { Context } from './context';
-import { describeError, InvalidOperationError, TransactionAbortedError } from './errors';
-import type { Confinement } from './lazy-result';
-import type { Scope } from './scope';
-import { stateOf, type Transaction } from './transaction';
+import { Context } from '../context';
+import { describeError, InvalidOperationError, TransactionAbortedError } from '../errors';
+import type { Confinement } from './confinement';
+import type { Scope } from '../scope';
+import { stateOf, type Transaction } from '../transaction';
 
 class AfterScope extends Context {
   readonly #label: string;
@@ -23,6 +23,20 @@ class AfterScope extends Context {
   }
 }
 
+/** Its reader's context under another identity, so that the result's own failure can be told from its reader's. */
+class InsideReader extends Context {
+  readonly #reader: Context;
+
+  constructor(reader: Context) {
+    super(reader.transaction, reader);
+    this.#reader = reader;
+  }
+
+  override use(): Transaction | undefined {
+    return this.#reader.use();
+  }
+}
+
 export function resultOf(scope: Scope): Confinement {
   const after = new AfterScope(scope);
   if (scope.owned || !scope.transaction) return { maker: scope, contextFor: () => after };
@@ -37,7 +51,7 @@ export function resultOf(scope: Scope): Confinement {
       const isInside = reader?.transaction && stateOf(reader.transaction).root === joined.root;
       if (!isInside || reader === after) return after;
       wasReadInside = true;
-      return reader;
+      return reader instanceof InsideReader ? reader : new InsideReader(reader);
     },
     fail(cause) {
       const message = `The transaction was aborted: the result of ${label} failed: ${describeError(cause)}.`;

@@ -1,0 +1,61 @@
+import { type Context, currentContext, runInContext } from '../context';
+import { intercept } from '../intercept';
+import { type Confinement, has, type Methods } from './confinement';
+
+type Observable = Methods & { source?: Observable };
+type Around = (name: string, notify: () => unknown, value: unknown) => unknown;
+
+export function isObservable(value: object): boolean {
+  const interop = (Symbol as { observable?: symbol }).observable;
+  // A Subject does no work of its own. One that has been piped has an operator.
+  const isSubject = 'next' in value && !(value as { operator?: unknown }).operator;
+  return (
+    'subscribe' in value && ('@@observable' in value || Boolean(interop && interop in value)) && !isSubject
+  );
+}
+
+function observerOf([first, error, complete]: unknown[], around: Around): Methods {
+  const given = (first && typeof first === 'object' ? first : { next: first, error, complete }) as Methods;
+  // RxJS knows its own subscribers by their class, and stops a source through them.
+  const observer = has(given, 'add') ? given : (Object.create(given) as Methods);
+  for (const name of ['next', 'error', 'complete'].filter((it) => has(given, it))) {
+    const notify = given[name]!.bind(given);
+    intercept(observer, name, (_, __, args) => around(name, () => notify(...args), args[0]));
+  }
+  return observer;
+}
+
+function derive(from: Observable, own: object): Observable {
+  const fields = Object.entries(own).map(([key, value]) => [
+    key,
+    { value, configurable: true, writable: true },
+  ]);
+  return Object.create(from, Object.fromEntries(fields) as PropertyDescriptorMap) as Observable;
+}
+
+/** A copy of a chain of operators, whose source emits through `around`, as it may do so from anywhere. */
+function rechain(observable: Observable, around: Around): Observable {
+  if (observable.source) return derive(observable, { source: rechain(observable.source, around) });
+  return derive(observable, {
+    subscribe: (...args: unknown[]) => observable.subscribe!(observerOf(args, around)),
+  });
+}
+
+/** Gives another Observable, since this one may be used again elsewhere. */
+export function confineObservable(observable: Observable, rule: Confinement): Observable {
+  function subscribe(...args: unknown[]): unknown {
+    let reader: Context | undefined = currentContext();
+    const producer = rule.contextFor(reader);
+    const chain = rechain(observable, (_, notify) => {
+      if (currentContext() !== producer) reader = currentContext();
+      return runInContext(producer, notify);
+    });
+    const observer = observerOf(args, (name, notify, value) => {
+      if (name === 'error') rule.fail?.(value);
+      return currentContext() === producer ? runInContext(reader, notify) : notify();
+    });
+    return runInContext(producer, () => (observable.source ? chain : observable).subscribe!(observer));
+  }
+  // With no `source`, an outer confinement subscribes through this one.
+  return derive(observable, { subscribe, source: undefined });
+}
