@@ -7,6 +7,7 @@ import { type Callback, isPaused, lend, type Pool, type Request, type Tedious } 
 /** One run of a `sql.Request`, in any of its forms. */
 export class RequestStatement implements Statement<Tedious> {
   readonly text: string | undefined;
+  readonly stall?: () => number | undefined;
   readonly #request: Request;
   readonly #pool: Pool;
   readonly #start: (callback: Callback) => void;
@@ -30,6 +31,7 @@ export class RequestStatement implements Statement<Tedious> {
     this.#start = start;
     this.#callback = callback;
     request.canceled = false;
+    if (request.stream) this.stall = () => (this.#connection && isPaused(request) ? this.#events : undefined);
   }
 
   run(connection: MssqlConnection, done: (error?: Error) => void): void {
@@ -64,10 +66,6 @@ export class RequestStatement implements Statement<Tedious> {
     // A stream has been given the server's errors as events already.
     const ours = this.#closed ?? (this.#answer.length === 0 ? error : undefined);
     this.#context.runInAsyncScope(() => (ours ? this.#callback(ours) : this.#callback(...this.#answer)));
-  }
-
-  stall(): number | undefined {
-    return this.#connection && isPaused(this.#request) ? this.#events : undefined;
   }
 
   close(reason: Error): void {

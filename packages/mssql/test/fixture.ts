@@ -11,6 +11,7 @@ export function useSqlServer(prepare = enlist) {
   const db = {
     url: process.env.MSSQL_URL,
     enlist,
+    close: (pool) => pool.close(),
     standIn: undefined,
     pool: undefined,
     observer: undefined,

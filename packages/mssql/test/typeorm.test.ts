@@ -1,19 +1,24 @@
 import sql from 'mssql';
 import { TransactionScope } from 'transaction-scope';
 import { autoEnlist } from 'transaction-scope/mssql';
-import { openTypeOrm, ormContract } from '../../sql/test/orm-contract';
+import { enlist } from 'transaction-scope/typeorm';
+import { markedContract, openTypeOrm, ormContract } from '../../sql/test/orm-contract';
 import { mssqlConfig } from '../../test-support/src/mssql-config';
 import { useSqlServer } from './fixture';
 
 autoEnlist(sql);
 const db = useSqlServer((pool) => pool);
 
-function open() {
+function open(prepare) {
   const { server, user, ...rest } = mssqlConfig(db.url);
-  return openTypeOrm({ type: 'mssql', host: server, username: user, ...rest, pool: { max: 5 } });
+  return openTypeOrm({ type: 'mssql', host: server, username: user, ...rest, pool: { max: 5 } }, prepare);
 }
 
 ormContract(db, open);
+describe('through its entry point', () => {
+  ormContract(db, () => open(enlist));
+  markedContract(db, () => open(enlist), { nests: true });
+});
 
 test('TypeORM and raw SQL on another pool with the same options mix in one transaction', async () => {
   const orm = await open();

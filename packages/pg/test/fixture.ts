@@ -8,6 +8,7 @@ export function useDatabase(prepare = enlist) {
   const db = {
     url: '',
     enlist,
+    close: (pool) => pools.splice(pools.indexOf(pool), 1)[0].end(),
     pool: undefined,
     observer: undefined,
     newPool(config = {}) {

@@ -1,5 +1,7 @@
-import { TransactionAbortedError, TransactionScope } from 'transaction-scope';
+import { once } from 'node:events';
+import { Transaction, TransactionAbortedError, TransactionScope } from 'transaction-scope';
 import { fail, failureOf } from '../../test-support/src/promises';
+import { startProxy } from '../../test-support/src/tcp-proxy';
 import { useDatabase } from './fixture';
 
 const db = useDatabase();
@@ -144,4 +146,13 @@ test('a failed Nested scope leaves the outer transaction usable, at any depth', 
     await db.insert(5);
   });
   expect(await db.stored()).toEqual([2, 5]);
+});
+
+test('a Nested scope that times out returns although the server has gone silent', async () => {
+  await using proxy = await startProxy(db.url);
+  proxy.trap = { match: /ROLLBACK TO/, when: 'before', spring: () => new Promise(() => {}) };
+  const pool = db.newPool({ connectionString: proxy.url });
+  const aborted = () => once(Transaction.current.signal, 'abort');
+  const work = () => failureOf(nested(() => db.insert(1, pool).then(aborted), { timeout: 200 }));
+  await expect(run(work, { timeout: Infinity })).rejects.toThrow(/did not answer a rollback/);
 });

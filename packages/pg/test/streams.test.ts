@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
@@ -5,7 +6,8 @@ import copy from 'pg-copy-streams';
 import Cursor from 'pg-cursor';
 import QueryStream from 'pg-query-stream';
 import { Transaction, TransactionAbortedError, TransactionScope } from 'transaction-scope';
-import { failureOf } from '../../test-support/src/promises';
+import { useFastStallClock } from '../../sql/test/stall-clock';
+import { fail, failureOf } from '../../test-support/src/promises';
 import { useDatabase } from './fixture';
 
 const db = useDatabase();
@@ -102,4 +104,76 @@ test('a COPY left half written aborts', async () => {
   ).rejects.toThrow(TransactionAbortedError);
   await db.observer.query('BEGIN; LOCK items; COMMIT');
   expect(await db.stored()).toEqual([]);
+});
+
+test.each([
+  ['the server rejects', () => Readable.from(['not a number\n'])],
+  ['is left half written', () => undefined],
+])('a COPY that %s in a Nested scope leaves the outer transaction usable', async (_, source) => {
+  const copying = async () => {
+    const stream = await submit(copy.from('COPY items FROM STDIN'));
+    await (source()
+      ? pipeline(source(), stream)
+      : new Promise((resolve) => stream.write('5\n', resolve)).then(fail));
+  };
+  await run(async () => {
+    for (const id of [1, 2, 3]) {
+      await failureOf(run(copying, { option: 'Nested' }));
+      await db.insert(id);
+    }
+  });
+  expect(await db.stored()).toEqual([1, 2, 3]);
+});
+
+test.each([
+  ['a query stream', () => new QueryStream(SERIES), (stream) => once(stream, 'readable')],
+  [
+    'a COPY to the server',
+    () => copy.from('COPY items FROM STDIN'),
+    (stream) => new Promise((resolve) => stream.write('1\n', resolve)),
+  ],
+  [
+    'a COPY to the client',
+    () => copy.to('COPY (SELECT generate_series(1, 10000000)) TO STDOUT'),
+    (stream) => once(stream, 'readable'),
+  ],
+])('an abort destroys %s with its reason', async (_, create, start) => {
+  let stream;
+  await failureOf(run(async () => start((stream = await submit(create()))).then(fail)));
+  expect(stream.errored).toMatchObject({ code: 'TRANSACTION_ABORTED', cause: { message: 'boom' } });
+});
+
+test('the query_timeout of a cursor that has been closed does no harm later', async () => {
+  const pool = db.newPool({ max: 1, query_timeout: 1000 });
+  jest.useFakeTimers({ doNotFake: ['setImmediate', 'nextTick'] });
+  try {
+    await run(async () => {
+      const cursor = (await pool.connect()).query(new Cursor(SERIES));
+      await cursor.read(1).then(() => cursor.close());
+    });
+    await run(async () => {
+      await db.insert(1, pool);
+      await jest.advanceTimersByTimeAsync(2000);
+      await db.insert(2, pool);
+    });
+  } finally {
+    jest.useRealTimers();
+  }
+  expect(await db.stored()).toEqual([1, 2]);
+});
+
+describe('by the stall clock', () => {
+  const clock = useFastStallClock();
+
+  test('a statement waits its turn behind a reader that is slow but steady', async () => {
+    let read = 0;
+    await run(async () => {
+      const stream = await submit(new QueryStream('SELECT generate_series(1, 30)', [], { batchSize: 20 }));
+      const reading = async () => {
+        for await (const _row of stream) await clock.pass(++read > 5 ? 1500 : 250);
+      };
+      await Promise.all([reading(), db.insert(1)]);
+    });
+    expect([read, await db.stored()]).toEqual([30, [1]]);
+  });
 });

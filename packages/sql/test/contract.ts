@@ -6,6 +6,7 @@ import {
 } from 'transaction-scope';
 import { COMMIT, startProxy } from '../../test-support/src/tcp-proxy';
 import { barrier, fail, failureOf, gate } from '../../test-support/src/promises';
+import { useFastStallClock } from './stall-clock';
 
 /** What every database adapter must do. `db` is the adapter's fixture. */
 export function contract(db) {
@@ -226,6 +227,45 @@ export function contract(db) {
     await Promise.all([1, 2].map((id) => run(work(id), { retry: { attempts: 5 } })));
     expect(refused.length).toBeGreaterThan(0);
     expect(await db.stored()).toEqual([1, 2, 11, 12]);
+  });
+
+  describe('beside an own transaction that stays idle', () => {
+    const clock = useFastStallClock();
+    const update = (through, id) => (through.request?.() ?? through).query(`UPDATE items SET id = ${id}`);
+
+    test('a read passes at once, and is no reason to abort', async () => {
+      clock.stop();
+      const read = () => db.pool.query('SELECT id FROM items');
+      await run(() =>
+        failureOf(own((handle) => db.insert(1, handle).then(read).then(fail))).then(() => db.insert(2)),
+      );
+      expect(await db.stored()).toEqual([2]);
+    });
+
+    test('another waits its turn', async () => {
+      await db.insert(0);
+      const order = [];
+      const work = (id) =>
+        own(async (handle) => {
+          await update(handle, id).then(() => order.push(id));
+          await clock.pass(8000);
+          await update(handle, id).then(() => order.push(id));
+        });
+      await run(() => Promise.all([work(3), work(4)]));
+      expect([order, await db.stored()]).toEqual([[3, 3, 4, 4], [4]]);
+    });
+
+    test('a write to its table is never let in, and in the end fails', async () => {
+      const work = () => own((handle) => db.insert(1, handle).then(() => update(db.pool, 2)));
+      await expect(run(work)).rejects.toMatchObject({ code: 'CONNECTION_BUSY' });
+      expect(await db.stored()).toEqual([]);
+    });
+  });
+
+  test('a pool that is closed in the scope closes after the commit', async () => {
+    const pool = await db.openPool({});
+    await run(() => db.insert(1, pool).then(() => db.close(pool)));
+    expect(await db.stored()).toEqual([1]);
   });
 
   describe('with savepoints: false', () => {

@@ -1,12 +1,12 @@
 import { Transaction, TransactionScope } from 'transaction-scope';
 import { DataSource, EntitySchema } from 'typeorm';
-import { fail, failureOf } from '../../test-support/src/promises';
+import { fail, failureOf, gate } from '../../test-support/src/promises';
 
 const { run } = TransactionScope;
 
-export async function openTypeOrm(options) {
+export async function openTypeOrm(options, prepare = (source) => source) {
   const entities = [new EntitySchema({ name: 'items', columns: { id: { type: 'int', primary: true } } })];
-  const source = await new DataSource({ ...options, entities }).initialize();
+  const source = await prepare(new DataSource({ ...options, entities })).initialize();
   return {
     root: source.manager,
     insert: (orm, id) => orm.save('items', { id }),
@@ -102,5 +102,67 @@ export function ormContract(db, open) {
     await insert(1);
     await Promise.allSettled([own(2), own(3, fail)]);
     expect(await db.stored()).toEqual([0, 1, 2]);
+  });
+}
+
+/** What holds where the ORM's entry point marks its transactions. */
+export function markedContract(db, open, { nests }) {
+  let orm;
+  beforeEach(async () => void (orm = await open()));
+  afterEach(() => orm.close?.());
+  const throughRoot = async (id) => void (await orm.insert(orm.root, id));
+  const own = (work, parent = orm.root) => orm.transaction(parent, work);
+  const committed = [];
+  beforeEach(() => void (committed.length = 0));
+  /** Writes through the transaction and past it. */
+  const work = (id, then) => async (transaction) => {
+    await orm.insert(transaction, id);
+    await run(() => throughRoot(id + 10));
+    Transaction.current.onCommit(() => committed.push(id));
+    await then?.(transaction);
+  };
+
+  test('what goes past it to the pool runs at once and is undone with it, and so is onCommit', async () => {
+    await run(() =>
+      Promise.allSettled([own(work(1, fail)), own(work(2)), own(work(3, fail)), throughRoot(4)]),
+    );
+    expect([committed, await db.stored()]).toEqual([[2], [2, 4, 12]]);
+  });
+
+  if (nests) {
+    test('the same holds for one that is nested in it', async () => {
+      const inner = async (transaction) => {
+        await failureOf(own(work(2, fail), transaction));
+        await own(work(3), transaction);
+        await work(4)(transaction);
+        await throughRoot(5);
+      };
+      await run(() => own(work(1, inner)));
+      expect([committed, await db.stored()]).toEqual([
+        [1, 3, 4],
+        [1, 3, 4, 5, 11, 13, 14],
+      ]);
+    });
+  }
+
+  test('a joined scope that fails dooms it, and no more', async () => {
+    // Sequelize warns of a commit that fails.
+    using _quiet = jest.spyOn(console, 'warn').mockImplementation(() => {});
+    await run(async () => {
+      await expect(own(work(1, () => failureOf(run(fail))))).rejects.toThrow();
+      await throughRoot(2);
+    });
+    expect([committed, await db.stored()]).toEqual([[], [2]]);
+  });
+
+  test('work that it leaves running goes on in the scope around it', async () => {
+    const { open, opened } = gate();
+    await run(async () => {
+      let late;
+      await failureOf(own(work(1, () => ((late = opened.then(() => throughRoot(2))), fail()))));
+      open();
+      await late;
+    });
+    expect(await db.stored()).toEqual([2]);
   });
 }
