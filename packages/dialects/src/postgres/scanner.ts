@@ -3,7 +3,9 @@ import { endOfComment } from '../text';
 const TOKEN =
   /[ \t\r\n\f\v]+|--[^\r\n]*|\/\*|[eE]?'|"|\$(?:[A-Za-z_\u0080-\uffff][\w\u0080-\uffff]*)?\$|[A-Za-z_\u0080-\uffff][\w$\u0080-\uffff]*|[^]/y;
 
-/** Stands for a string that never ends, which makes the server reject the whole text. */
+const ROUTINE = /^create (?:or replace )?(?:function|procedure)(?: |$)/;
+
+/** Stands for a string or comment that never ends, which makes the server reject the whole text. */
 export const UNTERMINATED = "'\0";
 
 function endOfQuoted(text: string, from: number, quote: string, escapes: boolean): number {
@@ -26,6 +28,8 @@ function* tokensOf(text: string, backslashes: boolean): Generator<string> {
     let token = TOKEN.exec(text)![0];
     const from = (at += token.length);
     if (token === '/*') at = endOfComment(text, at);
+    // Only a comment that is still open at the end of the text would take in one more character.
+    if (token === '/*' && at === text.length && endOfComment(`${text} `, from) > at) yield UNTERMINATED;
     if (token === '/*' || token.startsWith('--') || /^[ \t\r\n\f\v]/.test(token)) continue;
     if (token.endsWith("'")) {
       // A string that follows another continues it, in the same style.
@@ -59,11 +63,15 @@ export function* splitStatements(
   // So does the list of a rule's actions.
   let depth = 0;
   for (const token of tokensOf(text, backslashes)) {
-    if (previous === 'begin' && token === 'atomic' && depth === 0)
-      inBody =
-        words[0] === 'create' &&
-        words.slice(1, 4).some((word) => word === 'function' || word === 'procedure');
-    else if (token === 'end' && (previous === ';' || previous === 'atomic')) inBody = false;
+    // BEGIN, ATOMIC and END can all be names too.
+    const opensBody: boolean =
+      previous === 'begin' &&
+      token === 'atomic' &&
+      depth === 0 &&
+      !inBody &&
+      ROUTINE.test(words.slice(0, 4).join(' '));
+    if (opensBody) inBody = true;
+    else if (token === 'end' && previous === ';') inBody = false;
     else if (token === '(' || token === ')') depth += token === '(' ? 1 : -1;
     if (token === ';' && !inBody && depth <= 0) {
       if (words.length > 0) yield words;
@@ -71,7 +79,7 @@ export function* splitStatements(
     } else if ((keeps || token === UNTERMINATED) && words.push(token) === 4) {
       keeps = isLong(words);
     }
-    previous = token;
+    previous = opensBody ? ';' : token;
   }
   if (words.length > 0) yield words;
 }
