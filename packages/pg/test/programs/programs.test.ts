@@ -1,0 +1,16 @@
+import { createDatabase } from '../../../test-support/src/database';
+import { search } from './search';
+
+test('Generated concurrent programs store what they report, and fail only for a reason that the manual gives', async () => {
+  const { faults, outcomes } = await search(await createDatabase(), { count: 250, seed: 1, lanes: 2 });
+  expect(faults).toEqual([]);
+  // The programs must reach every kind of outcome, or the model's allowances go unchecked.
+  expect(Object.keys(outcomes).sort()).toEqual([
+    'aborted after CONNECTION_BUSY',
+    'aborted by its own failure',
+    'aborted, as a savepoint held work not its own',
+    'committed after CONNECTION_BUSY',
+    'committed whole',
+    'committed with parts undone',
+  ]);
+}, 120_000);

@@ -1,0 +1,45 @@
+// Checks the programs of a range of seeds, several at a time, and reduces those that show a fault.
+import pg from 'pg';
+import { Clock } from './clock';
+import { generate } from './generate';
+import { Lane, SCHEMA } from './lane';
+import { print, type Program } from './program';
+import { reduce } from './reduce';
+
+async function report(lane: Lane, seed: number, program: Program, fault: string): Promise<string> {
+  const kind = fault.slice(0, fault.indexOf(':'));
+  const reduced = await reduce(program, async (candidate) => {
+    const found = (await lane.check(candidate)).faults.find((it) => it.startsWith(kind));
+    fault = found ?? fault;
+    return found !== undefined;
+  });
+  return `Seed ${seed}, ${fault}\n${print(reduced)}`;
+}
+
+/** `url` is that of an empty database. */
+export async function search(
+  url: string,
+  { count, seed, lanes, maxFaults = 1, onProgress = (_done: number) => {} },
+) {
+  const admin = new pg.Client(url);
+  await admin.connect();
+  await admin.query(SCHEMA).finally(() => admin.end());
+
+  const result = { programs: 0, outcomes: {} as Record<string, number>, faults: [] as string[] };
+  let [next, found] = [seed, 0];
+  async function work(lane: Lane): Promise<void> {
+    while (next < seed + count && found < maxFaults) {
+      const own = next++;
+      const program = generate(own);
+      const { faults, outcomes } = await lane.check(program);
+      for (const it of outcomes) result.outcomes[it] = (result.outcomes[it] ?? 0) + 1;
+      onProgress(++result.programs);
+      if (faults.length > 0 && found++ < maxFaults)
+        result.faults.push(await report(lane, own, program, faults[0]));
+    }
+    await lane.end();
+  }
+  const restore = Clock.install();
+  await Promise.all(Array.from({ length: lanes }, () => work(new Lane(url)))).finally(restore);
+  return result;
+}

@@ -1,0 +1,53 @@
+// Tells from the bytes on a pool's sockets whether the server still owes an answer.
+import { Socket } from 'node:net';
+
+const [QUERY, SYNC, READY] = Buffer.from('QSZ');
+
+/** Gives a function that takes chunks, and reports the type of each whole message. */
+function messages(onMessage: (type: number) => void) {
+  let rest: Buffer = Buffer.alloc(0);
+  return (chunk: Buffer) => {
+    rest = rest.length > 0 ? Buffer.concat([rest, chunk]) : chunk;
+    while (rest.length >= 5 && rest.length > rest.readUInt32BE(1)) {
+      onMessage(rest[0]);
+      rest = rest.subarray(1 + rest.readUInt32BE(1));
+    }
+  };
+}
+
+export class Wire {
+  /** How many answers each busy socket waits for. */
+  readonly #owed = new Map<Socket, number>();
+  #onSilent: (() => void) | undefined;
+
+  get isSilent(): boolean {
+    return this.#owed.size === 0;
+  }
+
+  silence = () => new Promise<void>((resolve) => (this.isSilent ? resolve() : (this.#onSilent = resolve)));
+
+  #owe(socket: Socket, change: number): void {
+    const count = (this.#owed.get(socket) ?? 0) + change;
+    if (count > 0 && !socket.destroyed) this.#owed.set(socket, count);
+    else if (this.#owed.delete(socket) && this.isSilent) this.#onSilent?.();
+  }
+
+  /** For pg's `stream` option. */
+  createSocket = (): Socket => {
+    const socket = new Socket();
+    const sent = messages((type) => (type === QUERY || type === SYNC) && this.#owe(socket, 1));
+    const received = messages((type) => type === READY && this.#owe(socket, -1));
+    // `connect` puts the prototype's `write` back.
+    socket.once('connect', () => {
+      const write = socket.write.bind(socket);
+      socket.write = (chunk: Buffer, ...rest) => {
+        // The start-up message has no type, and so begins with the zero of its length.
+        if (chunk[0] !== 0) sent(chunk);
+        return write(chunk, ...rest);
+      };
+      socket.on('data', received);
+    });
+    this.#owe(socket, 1);
+    return socket.on('close', () => this.#owe(socket, -Infinity));
+  };
+}
