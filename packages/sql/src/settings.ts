@@ -41,6 +41,8 @@ export class Settings<N> {
   readonly #welcome = new Set<DataSource<N>>();
   /** Whose values are in force, and since when. The server undoes that along with a savepoint. */
   readonly #inForce: { since: number; slots: ReadonlyMap<string, Slot> }[] = [{ since: 0, slots: new Map() }];
+  /** The names whose initial slot holds a SET LOCAL that lasts for the scope. */
+  readonly #setForScope = new Set<string>();
   #hasUnnamedChange = false;
 
   constructor(session: Session<N>, sql: SettingsSql) {
@@ -80,6 +82,7 @@ export class Settings<N> {
         // In no frame it lasts for the scope. While nobody has a value of their own, there is nothing to keep apart.
         if (!local || owner.length > 0 || this.#assignments.get(it)?.length)
           assigned.set(it, local && assigned.get(it) !== false);
+        else this.#setForScope.add(it);
       }
     }
     if (assigned.size === 0) return;
@@ -129,9 +132,16 @@ export class Settings<N> {
   #slotOf(name: string, job: Job<N>): Slot {
     const assignments = this.#assignments.get(name)!;
     while (assignments.at(-1)?.endsWith?.state === 'released') assignments.pop();
-    for (let i = assignments.length - 1; i >= 0; i--)
-      if (this.#sees(job, name, assignments[i]!)) return assignments[i]!;
-    return this.#initialSlot(name, job.caller!.source);
+    let leftover: Slot | undefined;
+    for (let i = assignments.length - 1; i >= 0; i--) {
+      const it = assignments[i]!;
+      if (!this.#sees(job, name, it)) continue;
+      // What another handle has left behind is only what a connection starts with: it hides no SET LOCAL.
+      if (it.local || it.caller === job.caller || it.caller.takenAt === undefined)
+        return it.local ? it : (leftover ?? it);
+      leftover ??= it;
+    }
+    return leftover && !this.#setForScope.has(name) ? leftover : this.#initialSlot(name, job.caller!.source);
   }
 
   #sees(job: Job<N>, name: string, { caller, owner, local, endsWith }: Assignment<N>): boolean {
