@@ -187,7 +187,11 @@ export class SavepointStack {
   rollBack(frame: SavepointFrame): void {
     if (frame.sent) [this.#ended, this.log.length] = [frame.sent.name, frame.sent.logStart];
     for (const it of this.#frames.splice(this.#frames.lastIndexOf(frame))) {
-      const isInside = it === frame || it.parent?.state === 'undone' || includes(it.place!.owner, frame);
+      // One that was begun earlier is around it, even if it reached the server later.
+      const isInside =
+        it === frame ||
+        it.parent?.state === 'undone' ||
+        (it.sequence > frame.sequence && includes(it.place!.owner, frame));
       it.place = it.sent = undefined;
       // Another's, which has only read, is made again by its next statement.
       if (it.state === 'active') it.state = isInside ? 'undone' : 'pending';
