@@ -8,7 +8,7 @@ import type { Job } from './statement-queue';
 
 export type Verdict = Awaited<ReturnType<LockJudge>>;
 
-/** Why a job has been kept out, which holds until the owner does something more. */
+/** Why a job has been kept out, which holds until an owner does something more, or ends. */
 interface Refusal {
   readonly conflict: string;
   readonly asOf: number;
@@ -31,6 +31,7 @@ export class Admission<N> {
   readonly #refusals = new WeakMap<Job<N>, Refusal>();
   /** Jobs that are worth judging without waiting for the owner to go idle. */
   readonly #prompt = new Set<Job<N>>();
+  readonly #waitedMs = new WeakMap<Job<N>, number>();
   readonly #met = new WeakSet<Job<N> | Work>();
   #opaque: SavepointFrame['sent'];
   #isJudging = false;
@@ -40,6 +41,7 @@ export class Admission<N> {
   #stuckMs = 0;
   #ownerIssuedAt = 0;
   #ownerFinishedAt = 0;
+  #changedAt = 0;
 
   constructor(scheduler: Scheduler<N>) {
     this.scheduler = scheduler;
@@ -90,7 +92,11 @@ export class Admission<N> {
 
   /** Call when a savepoint has ended, or a lock has been given up. */
   changed(): void {
-    [this.#idleMs, this.#stuckMs] = [0, 0];
+    [this.#idleMs, this.#stuckMs, this.#changedAt] = [0, 0, nextSequence()];
+  }
+
+  get #lastChange(): number {
+    return Math.max(this.#ownerFinishedAt, this.#changedAt);
   }
 
   update(): void {
@@ -110,10 +116,12 @@ export class Admission<N> {
   #limitOf(job: Job<N>): number {
     const { stack } = this.scheduler.savepoints;
     const cameAt = Math.min(job.sequence, stack.pendingOf(job.owner)[0]?.sequence ?? Infinity);
-    const blocker = stack.blocker(job.owner);
     if (cameAt < this.#ownerIssuedAt) return IDLE_MS.before;
-    if (blocker?.admitsOthers && cameAt > this.#ownerFinishedAt) return 0;
-    if (blocker?.knowsItsWork) return IDLE_MS.unrelated;
+    // It would run inside them all, so the most patient one decides.
+    const blockers = [...stack.blockers(job.owner)];
+    if (blockers.length > 0 && blockers.every((it) => it.admitsOthers) && cameAt > this.#ownerFinishedAt)
+      return 0;
+    if (blockers.some((it) => it.knowsItsWork)) return IDLE_MS.unrelated;
     return cameAt < this.#ownerFinishedAt ? IDLE_MS.meanwhile : IDLE_MS.afterwards;
   }
 
@@ -123,6 +131,8 @@ export class Admission<N> {
     if (queue.running.length > 0 || this.#isJudging) return;
     this.#idleMs += TICK_MS;
     this.#stuckMs += TICK_MS;
+    for (const job of [...queue.parked.values()].flat())
+      this.#waitedMs.set(job, (this.#waitedMs.get(job) ?? 0) + TICK_MS);
     this.#next();
   }
 
@@ -136,8 +146,8 @@ export class Admission<N> {
     for (const job of groups.flat()) {
       const limit = this.#limitOf(job);
       if ((job.caller!.takenAt && firstOf.get(job.caller) !== job) || this.#idleMs < limit) continue;
-      if (this.#refusals.get(job)?.asOf !== this.#ownerFinishedAt) return this.#review(job, true);
-      if (this.#stuckMs >= failAfter(limit)) overdue ??= job;
+      if (this.#refusals.get(job)?.asOf !== this.#lastChange) return this.#review(job, true);
+      if (Math.min(this.#stuckMs, this.#waitedMs.get(job) ?? 0) >= failAfter(limit)) overdue ??= job;
     }
     if (overdue) this.#fail(overdue);
   }
@@ -156,7 +166,7 @@ export class Admission<N> {
       .then(resume, () => {
         this.#refusals.set(job, {
           conflict: 'its locks could not be looked up',
-          asOf: this.#ownerFinishedAt,
+          asOf: this.#lastChange,
         });
         resume();
       });
@@ -182,7 +192,7 @@ export class Admission<N> {
         conflict,
       });
     }
-    if (conflict && isDue) this.#refusals.set(job, { conflict, asOf: this.#ownerFinishedAt });
+    if (conflict && isDue) this.#refusals.set(job, { conflict, asOf: this.#lastChange });
     if (conflict || !(isDue || isRead)) return;
     job.admittedAs = isRead && !job.effects ? 'read' : 'write';
     if (job.admittedAs === 'write') for (const it of blockers) it.admitsOthers = true;
