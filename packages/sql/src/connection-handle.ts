@@ -11,7 +11,7 @@ import type { Command, Effects, Modes, Statement } from './driver';
 import { abort, unavailable } from './errors';
 import { type OrmConnection, OrmTransaction } from './orm-transaction';
 import type { Router } from './router';
-import { type FrameKind, nextSequence, type Owner, SavepointFrame } from './savepoint-stack';
+import { type FrameKind, includes, nextSequence, type Owner, SavepointFrame } from './savepoint-stack';
 import type { Ending } from './savepoints';
 import type { Session } from './session';
 import type { Caller } from './statement-queue';
@@ -193,6 +193,7 @@ export class ConnectionHandle<N> implements Caller<N>, OrmConnection {
     const kind = this.takenAt === undefined ? 'unowned' : name === undefined ? 'transaction' : 'savepoint';
     const frame = this.createFrame(kind, this.savepoints.at(-1)?.frame);
     if (context instanceof OrmTransaction && context.takes(frame)) {
+      frame.knowsItsWork = true;
       context.begin(this, frame).enlist(this.#host);
       this.#orms = [...this.#orms.filter((it) => it.isOpen), context];
     }
@@ -212,8 +213,13 @@ export class ConnectionHandle<N> implements Caller<N>, OrmConnection {
     const around = this.#ownerWith(scopes);
     const frame = this.#open(undefined, currentContext());
     if (this.joinsWithoutSavepoint)
-      frame.abortJoined = (cause) =>
+      frame.abortJoined = (cause) => {
+        // A savepoint that is being rolled back takes this work with it.
+        const { place } = frame;
+        if (transaction.status === 'Aborted' && place && scopes.every((it) => includes(place.owner, it)))
+          return;
         abort(stateOf(transaction).isOpen ? transaction : stateOf(transaction).root.transaction, cause);
+      };
     this.session.scheduler.claim(this.#ownerWith(scopes));
     try {
       await this.applyModes(scopes, modes);
