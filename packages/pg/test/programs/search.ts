@@ -19,7 +19,14 @@ async function report(lane: Lane, seed: number, program: Program, fault: string)
 /** `url` is that of an empty database. */
 export async function search(
   url: string,
-  { count, seed, lanes, maxFaults = 1, onProgress = (_done: number) => {} },
+  {
+    count,
+    seed,
+    lanes,
+    maxFaults = 1,
+    onProgress = (_done: number) => {},
+    onFault = (_report: string) => {},
+  },
 ) {
   const admin = new pg.Client(url);
   await admin.connect();
@@ -34,8 +41,9 @@ export async function search(
       const { faults, outcomes } = await lane.check(program);
       for (const it of outcomes) result.outcomes[it] = (result.outcomes[it] ?? 0) + 1;
       onProgress(++result.programs);
-      if (faults.length > 0 && found++ < maxFaults)
-        result.faults.push(await report(lane, own, program, faults[0]));
+      if (faults.length === 0 || found++ >= maxFaults) continue;
+      result.faults.push(await report(lane, own, program, faults[0]));
+      onFault(result.faults.at(-1));
     }
     await lane.end();
   }

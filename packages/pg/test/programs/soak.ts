@@ -18,9 +18,9 @@ async function main() {
     maxFaults,
     lanes: 3,
     onProgress,
+    onFault: (report) => console.error(`\n${report}\n`),
   });
   console.log(`${rate(programs)}, ${faults.length} with faults. Their transactions:`, outcomes);
-  for (const it of faults) console.error(`\n${it}`);
   await server.stop();
   process.exit(faults.length > 0 ? 1 : 0);
 }
