@@ -4,7 +4,7 @@ import { TransactionScope } from 'transaction-scope';
 import { useDatabase } from './fixture';
 import { seeded } from './programs/random';
 
-const COUNT = Number(process.env.SCANNER_TEXTS ?? 300);
+const COUNT = Number(process.env.SCANNER_TEXTS ?? 200);
 const SEED = Number(process.env.SCANNER_SEED ?? 1);
 
 const CONTROL = [
@@ -38,6 +38,13 @@ const BAIT = [
 const NAMES = [
   ...['a$', 'a$$', 'a$b$', 'é$$', '_$a$', 'ſ', '😀$$', '\u00a0commit', 'commit\u2003', 'e', 'U', 'x1e'],
   ...['commit', 'begin', 'atomic', 'end', 'case', 'function', 'rollback'],
+];
+
+/** Too rare for a short run to come across. */
+const RARE = [
+  'CREATE VIEW function AS SELECT begin atomic FROM words; COMMIT',
+  'CREATE PROCEDURE f() LANGUAGE sql BEGIN ATOMIC SELECT atomic end FROM words; END; SELECT 1',
+  'COMMIT /* /* */',
 ];
 
 function generate(seed: number): string {
@@ -201,8 +208,8 @@ test.each([
     const faults = [];
     try {
       const first = SEED + (setUp ? COUNT : 0);
-      for (let seed = first; seed < first + COUNT && faults.length < 5; seed++) {
-        const text = generate(seed);
+      for (const text of [...RARE, ...Array.from({ length: COUNT }, (_, i) => generate(first + i))]) {
+        if (faults.length === 5) break;
         const verdict = await askServer(plain, text);
         const { error, hasEnded } = await askScope(pool, setUp, text);
         const isRight = {
@@ -214,7 +221,7 @@ test.each([
         }[verdict];
         const stored = await db.stored();
         if (!isRight || hasEnded || stored.length > 0)
-          faults.push({ seed, text, verdict, error: error?.message, hasEnded, stored });
+          faults.push({ text, verdict, error: error?.message, hasEnded, stored });
         if (stored.length > 0) await db.observer.query(CLEAN_UP);
         verdicts[verdict]++;
       }

@@ -8,6 +8,8 @@ import { Wire } from './wire';
 const MAX_TICKS = 5000;
 /** Real time, for the little that goes on out of the wire's sight, such as a request to cancel. */
 const PATIENCE_MS = 10_000;
+/** No statement of a program has a reason to wait inside the server. */
+const SERVER_PATIENCE_MS = 50_000;
 
 const current = new AsyncLocalStorage<Clock>();
 
@@ -52,7 +54,7 @@ export class Clock {
     this.now = 0;
     const running = current.run(this, work).finally(() => (isDone = true));
     for (let waited = 0; waited < PATIENCE_MS && this.now < MAX_TICKS;) {
-      await this.wire.silence();
+      if (!(await this.wire.silence(SERVER_PATIENCE_MS))) break;
       await turn();
       await turn();
       if (!this.wire.isSilent) continue;

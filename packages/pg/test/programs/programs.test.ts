@@ -1,8 +1,12 @@
 import { createDatabase } from '../../../test-support/src/database';
 import { search } from './search';
 
+/** Each of these has shown a fault of its own kind. They mean that only while the generator stays as it is. */
+const TELLING_SEEDS = [1701, 1865, 2213, 2841, 3058, 3114, 3550, 3936];
+const seeds = [...Array(250).keys(), ...TELLING_SEEDS];
+
 test('Generated concurrent programs store what they report, and fail only for a reason that the manual gives', async () => {
-  const { faults, outcomes } = await search(await createDatabase(), { count: 250, seed: 1, lanes: 2 });
+  const { faults, outcomes } = await search(await createDatabase(), { seeds, lanes: 2 });
   expect(faults).toEqual([]);
   // The programs must reach every kind of outcome, or the model's allowances go unchecked.
   expect(Object.keys(outcomes).sort()).toEqual([

@@ -1,4 +1,4 @@
-// Checks the programs of a range of seeds, several at a time, and reduces those that show a fault.
+// Checks the programs of some seeds, several at a time, and reduces those that show a fault.
 import pg from 'pg';
 import { Clock } from './clock';
 import { generate } from './generate';
@@ -19,30 +19,23 @@ async function report(lane: Lane, seed: number, program: Program, fault: string)
 /** `url` is that of an empty database. */
 export async function search(
   url: string,
-  {
-    count,
-    seed,
-    lanes,
-    maxFaults = 1,
-    onProgress = (_done: number) => {},
-    onFault = (_report: string) => {},
-  },
+  { seeds, lanes, maxFaults = 1, onProgress = (_done: number) => {}, onFault = (_report: string) => {} },
 ) {
   const admin = new pg.Client(url);
   await admin.connect();
   await admin.query(SCHEMA).finally(() => admin.end());
 
   const result = { programs: 0, outcomes: {} as Record<string, number>, faults: [] as string[] };
-  let [next, found] = [seed, 0];
+  let [next, found] = [0, 0];
   async function work(lane: Lane): Promise<void> {
-    while (next < seed + count && found < maxFaults) {
-      const own = next++;
-      const program = generate(own);
+    while (next < seeds.length && found < maxFaults) {
+      const seed = seeds[next++];
+      const program = generate(seed);
       const { faults, outcomes } = await lane.check(program);
       for (const it of outcomes) result.outcomes[it] = (result.outcomes[it] ?? 0) + 1;
       onProgress(++result.programs);
       if (faults.length === 0 || found++ >= maxFaults) continue;
-      result.faults.push(await report(lane, own, program, faults[0]));
+      result.faults.push(await report(lane, seed, program, faults[0]));
       onFault(result.faults.at(-1));
     }
     await lane.end();

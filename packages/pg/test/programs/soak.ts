@@ -13,8 +13,7 @@ async function main() {
     `${done} programs, ${Math.round((done * 1000) / (performance.now() - startedAt))} a second`;
   const onProgress = (done: number) => void (done % 5000 === 0 && console.log(rate(done)));
   const { programs, outcomes, faults } = await search(server.url, {
-    count,
-    seed,
+    seeds: Array.from({ length: count }, (_, i) => seed + i),
     maxFaults,
     lanes: 3,
     onProgress,

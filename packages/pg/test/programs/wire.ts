@@ -24,7 +24,14 @@ export class Wire {
     return this.#owed.size === 0;
   }
 
-  silence = () => new Promise<void>((resolve) => (this.isSilent ? resolve() : (this.#onSilent = resolve)));
+  /** False if the server still owes an answer after `limit` milliseconds. */
+  silence(limit: number): Promise<boolean> | boolean {
+    if (this.isSilent) return true;
+    return new Promise((resolve) => {
+      const timer = setTimeout(resolve, limit, false);
+      this.#onSilent = () => (clearTimeout(timer), resolve(true));
+    });
+  }
 
   #owe(socket: Socket, change: number): void {
     const count = (this.#owed.get(socket) ?? 0) + change;
