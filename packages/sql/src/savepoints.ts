@@ -47,7 +47,9 @@ export class Savepoints<N> {
 
   /** A savepoint whose statement has failed is doomed, so it can be undone before its owner asks, for others' sake. */
   async undoFailed(other: Owner, connection: Connection<N>): Promise<void> {
-    const frame = this.stack.lastSent;
+    const { lastSent } = this.stack;
+    // A read may have failed inside a later savepoint than its own.
+    const frame = lastSent?.failure ? lastSent : innermost(this.#failed?.owner ?? []);
     if (!frame?.failure || includes(other, frame)) return;
     if (frame.abortJoined) return frame.abortJoined(frame.failure);
     await this.rollBack(frame, connection);
