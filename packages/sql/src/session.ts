@@ -16,7 +16,7 @@ import type { DataSource } from './data-source';
 import type { Command, Connection, ConnectionObserver, Dialect, Modes, Query } from './driver';
 import { abort, abortedBy } from './errors';
 import { OrmTransaction } from './orm-transaction';
-import { type Owner, SavepointFrame } from './savepoint-stack';
+import { includes, type Owner, SavepointFrame } from './savepoint-stack';
 import type { Ending } from './savepoints';
 import { Scheduler } from './scheduler';
 import type { Caller } from './statement-queue';
@@ -158,7 +158,16 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
         orms: [...orms.filter((it) => it.connection !== orm.connection), orm],
       });
       // The ORM has made this savepoint, and will end it.
-      return { release: async () => {}, rollback: async (reason) => void (orm.frame!.failure ??= reason) };
+      const rollback = async (reason: Error): Promise<void> => {
+        orm.frame!.failure ??= reason;
+        // Aborted from inside: its callback cannot end while a statement waits behind a scope that is left to it.
+        if (orm.isOpen)
+          this.scheduler.queue.failWaiting(
+            reason,
+            (it) => Boolean(it.caller) && includes(it.owner, orm.frame!),
+          );
+      };
+      return { release: async () => {}, rollback };
     }
 
     const { savepoints } = this.scheduler;
