@@ -180,6 +180,8 @@ export class Admission<N> {
     const blockers = [...savepoints.stack.blockers(job.owner)];
     const texts = new Set(this.#workOf(blockers, job).map((it) => it.text));
     let verdict: Verdict = { isRead: false, conflict: leftovers.conflictOf(job) };
+    if (savepoints.hasForeignFailure(job.owner))
+      verdict = { isRead: false, conflict: 'a statement of that has failed, and is not yet undone' };
     // After a failure that is its own too, the server refuses it just as it would have without the wait.
     if (!verdict.conflict && !savepoints.failure)
       verdict = await this.judge(job.statement.text, texts, connection);

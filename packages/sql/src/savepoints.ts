@@ -40,6 +40,12 @@ export class Savepoints<N> {
     (innermost(owner) ?? this.scheduler).failure ??= this.#failed.error;
   }
 
+  /** Whether the server refuses everything because of a savepoint that `owner` is no part of. */
+  hasForeignFailure(owner: Owner): boolean {
+    const frame = innermost(this.#failed?.owner ?? []);
+    return frame !== undefined && !includes(owner, frame);
+  }
+
   /** Gives a promise if it does something about the failure that a statement of `owner` is about to meet. */
   beforeFailedStatement(_owner: Owner): Promise<void> | undefined {
     return undefined;

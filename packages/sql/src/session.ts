@@ -161,11 +161,12 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
       const rollback = async (reason: Error): Promise<void> => {
         orm.frame!.failure ??= reason;
         // Aborted from inside: its callback cannot end while a statement waits behind a scope that is left to it.
-        if (orm.isOpen)
-          this.scheduler.queue.failWaiting(
-            reason,
-            (it) => Boolean(it.caller) && includes(it.owner, orm.frame!),
-          );
+        if (!orm.isOpen) return;
+        this.scheduler.queue.failWaiting(
+          reason,
+          (it) => Boolean(it.caller) && includes(it.owner, orm.frame!),
+        );
+        if (orm.frame!.sent) orm.frame!.abortJoined?.(reason);
       };
       return { release: async () => {}, rollback };
     }
