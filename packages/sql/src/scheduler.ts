@@ -117,6 +117,10 @@ export class Scheduler<N> implements Dispatcher<N> {
     return !stack.blocker(job.owner) || this.#admission.mayPass(job) ? undefined : (group ?? job);
   }
 
+  opensSavepoint({ owner }: Job<N>): boolean {
+    return this.savepoints.stack.pendingOf(owner).length > 0;
+  }
+
   /** A handle's statements keep their order, even when the first waits for a lock and not for a savepoint. */
   #isBehindOwnWork({ caller, sequence, isFirst }: Job<N>): boolean {
     if (isFirst || !caller!.takenAt || !this.leftovers.holdsLocks) return false;

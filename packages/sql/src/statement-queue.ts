@@ -41,6 +41,7 @@ export interface Job<N> {
 export interface Dispatcher<N> {
   /** If the job has to wait for a savepoint, the group that it waits in. A group is let go as one. */
   groupOf(job: Job<N>): object | undefined;
+  opensSavepoint(job: Job<N>): boolean;
   /** Whether the job can be sent now, behind `last` if that is still running. */
   canStart(job: Job<N>, last: Job<N> | undefined): boolean;
   start(job: Job<N>, done: (error?: Error) => void): void;
@@ -112,7 +113,7 @@ export class StatementQueue<N> {
       if (this.#dispatcher.groupOf(jobs[0]!)) continue;
       this.parked.delete(group);
       // A group that opens a savepoint keeps the others waiting, so there is no need to look at them.
-      this.#mayUnpark = group === jobs[0];
+      this.#mayUnpark = group === jobs[0] || !this.#dispatcher.opensSavepoint(jobs[0]!);
       return this.addFirst(jobs);
     }
     this.#mayUnpark = false;
