@@ -27,6 +27,8 @@ export class Scheduler<N> implements Dispatcher<N> {
   /** Present once there have been savepoints or named locks. */
   #admission: Admission<N> | undefined;
   #cursorWatch: CursorWatch<N> | undefined;
+  /** A scope's work has waited in the group of a handle's frame, so one group need not keep all others out. */
+  #hasSplitScope = false;
   #outstanding = 0;
   #finished = 0;
   #onDrained: (() => void) | undefined;
@@ -112,13 +114,15 @@ export class Scheduler<N> implements Dispatcher<N> {
     const { stack } = this.savepoints;
     if (this.leftovers.conflictOf(job) || this.#isBehindOwnWork(job)) return job;
     if (!stack.blocker(job.owner)) return undefined;
-    const group = stack.pendingOf(job.owner).find((it) => it.kind !== 'unowned');
+    const pending = stack.pendingOf(job.owner);
+    const group = pending.find((it) => it.kind !== 'unowned');
+    this.#hasSplitScope ||= group?.kind !== 'scope' && pending.some((it) => it.kind === 'scope');
     if (group) stack.overtake(job.owner);
     return !stack.blocker(job.owner) || this.#admission.mayPass(job) ? undefined : (group ?? job);
   }
 
   opensSavepoint({ owner }: Job<N>): boolean {
-    return this.savepoints.stack.pendingOf(owner).length > 0;
+    return !this.#hasSplitScope && this.savepoints.stack.pendingOf(owner).length > 0;
   }
 
   /** A handle's statements keep their order, even when the first waits for a lock and not for a savepoint. */
