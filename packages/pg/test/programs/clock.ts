@@ -7,7 +7,7 @@ import { Wire } from './wire';
 /** Far more than all the pauses and limits of one program. */
 const MAX_TICKS = 5000;
 /** Real time, for the little that goes on out of the wire's sight, such as a request to cancel. */
-const PATIENCE_MS = 10_000;
+const PATIENCE_MS = 3000;
 /** No statement of a program has a reason to wait inside the server. */
 const SERVER_PATIENCE_MS = 50_000;
 

@@ -35,6 +35,8 @@ export async function search(
       for (const it of outcomes) result.outcomes[it] = (result.outcomes[it] ?? 0) + 1;
       onProgress(++result.programs);
       if (faults.length === 0 || found++ >= maxFaults) continue;
+      // Reducing a stall takes a while.
+      onFault(`Reducing seed ${seed}, ${faults[0]}`);
       result.faults.push(await report(lane, seed, program, faults[0]));
       onFault(result.faults.at(-1));
     }
