@@ -6,6 +6,14 @@ import { Lane, SCHEMA } from './lane';
 import { print, type Program } from './program';
 import { reduce } from './reduce';
 
+/** For a wait that the clock does not see: the observer's behind a lock that was left, or a pool's end. */
+function inTime<T>(work: Promise<T>, what: string): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(() => reject(new Error(`${what} did not finish.`)), 70_000);
+    work.then(resolve, reject).finally(() => clearTimeout(timer));
+  });
+}
+
 async function report(lane: Lane, seed: number, program: Program, fault: string): Promise<string> {
   const kind = fault.slice(0, fault.indexOf(':'));
   const reduced = await reduce(program, async (candidate) => {
@@ -31,7 +39,7 @@ export async function search(
     while (next < seeds.length && found < maxFaults) {
       const seed = seeds[next++];
       const program = generate(seed);
-      const { faults, outcomes } = await lane.check(program);
+      const { faults, outcomes } = await inTime(lane.check(program), `Seed ${seed}`);
       for (const it of outcomes) result.outcomes[it] = (result.outcomes[it] ?? 0) + 1;
       onProgress(++result.programs);
       if (faults.length === 0 || found++ >= maxFaults) continue;
@@ -40,7 +48,7 @@ export async function search(
       result.faults.push(await report(lane, seed, program, faults[0]));
       onFault(result.faults.at(-1));
     }
-    await lane.end();
+    await inTime(lane.end(), 'Ending the pools');
   }
   const restore = Clock.install();
   await Promise.all(Array.from({ length: lanes }, () => work(new Lane(url)))).finally(restore);
