@@ -1,7 +1,7 @@
 // Tells from the bytes on a pool's sockets whether the server still owes an answer.
 import { Socket } from 'node:net';
 
-const [QUERY, SYNC, READY] = Buffer.from('QSZ');
+const [QUERY, SYNC, EXECUTE, READY, COMPLETE] = Buffer.from('QSEZC');
 
 /** Gives a function that takes chunks, and reports the type of each whole message. */
 function messages(onMessage: (type: number) => void) {
@@ -42,8 +42,23 @@ export class Wire {
   /** For pg's `stream` option. */
   createSocket = (): Socket => {
     const socket = new Socket();
-    const sent = messages((type) => (type === QUERY || type === SYNC) && this.#owe(socket, 1));
-    const received = messages((type) => type === READY && this.#owe(socket, -1));
+    // The server skips a Query if an Execute ahead of it fails, so each request notes how many it depends on.
+    const requests: number[] = [];
+    let [executes, completed] = [0, 0];
+    const sent = messages((type) => {
+      if (type === EXECUTE) executes++;
+      if (type !== QUERY && type !== SYNC) return;
+      requests.push(type === QUERY ? executes : 0);
+      executes = 0;
+      this.#owe(socket, 1);
+    });
+    const received = messages((type) => {
+      if (type === COMPLETE) completed++;
+      if (type !== READY) return;
+      const answered = requests.splice(0, completed < requests[0] ? 2 : 1);
+      completed = 0;
+      this.#owe(socket, -Math.max(answered.length, 1));
+    });
     // `connect` puts the prototype's `write` back.
     socket.once('connect', () => {
       const write = socket.write.bind(socket);
