@@ -23,6 +23,7 @@ export class Deadline {
   readonly #clock: Pick<typeof realClock, 'setTimeout' | 'clearTimeout'>;
   #timer: NodeJS.Timeout | undefined;
   #started = false;
+  #endsAt = Infinity;
 
   /** A test's fake timers drive a timeout that the scope asked for, and leave the default one alone. */
   constructor(target: Expirable, timeout: number, signal: AbortSignal | undefined, isDefault = false) {
@@ -35,9 +36,16 @@ export class Deadline {
 
   /** Starts the timeout, unless it has been started. */
   start(): this {
-    if (!this.#started && this.#timeout !== Infinity) this.#wait(this.#timeout);
+    if (!this.#started && this.#timeout !== Infinity) {
+      this.#endsAt = Date.now() + this.#timeout;
+      this.#wait(this.#timeout);
+    }
     this.#started = true;
     return this;
+  }
+
+  get msLeft(): number {
+    return Math.min(this.#endsAt - Date.now(), this.#timeout);
   }
 
   handleEvent(): void {

@@ -1,6 +1,7 @@
 import { clearTimeout, setTimeout } from './clock';
 import { awaitInContext } from './context';
 import { channels } from './diagnostics';
+import { exposeCauses } from './errors';
 import { confine, isLazy } from './lazy/confine';
 import { checkRunOptions, checkType, type RunOptions } from './options';
 import { resultOf } from './lazy/returned-work';
@@ -36,6 +37,7 @@ export async function run<T>(work: () => T, options: RunOptions): Promise<Awaite
       await scope.dispose();
       return result;
     } catch (error) {
+      exposeCauses(error);
       if (!scope.ended) await scope.dispose(error);
       // Only a root has resources, so a joined or Nested scope is never retryable.
       if (attempt >= (options.retry?.attempts ?? 1) || !scope.owned?.retryable) throw error;

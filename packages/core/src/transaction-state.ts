@@ -115,6 +115,10 @@ export class TransactionState {
     return this.#outcome === 'Aborted' && [...(this.#resources?.values() ?? [])].some((it) => it.retryable);
   }
 
+  get msLeft(): number {
+    return this.#deadline.msLeft;
+  }
+
   get isBusy(): boolean {
     return [...(this.#resources?.values() ?? [])].some((it) => it.busy);
   }

@@ -1,8 +1,8 @@
 #!/usr/bin/env node
 import { parseArgs } from 'node:util';
-import { serverAt } from '../../drivers/src/internal';
+import { sourceAt } from '../../drivers/src/internal';
 import { checkApplication, DEFAULT_APPLICATION } from './format';
-import type { Participant } from './participant';
+import { type Participant, participantOf } from './participant';
 import { recover } from './recovery';
 
 const USAGE = `Usage: transaction-scope status|recover [--application NAME] NAME=CONNECTION...
@@ -18,8 +18,7 @@ function parseParticipant(argument: string): Participant {
   const connection = given?.startsWith('env:') ? process.env[given.slice(4)] : given;
   if (!name || !connection)
     throw new Error('Give each database as NAME=CONNECTION, and set any variable that it names.');
-  const { dialect, connect } = serverAt(connection);
-  return { name, sql: dialect.twoPhase, connect };
+  return participantOf(name, sourceAt(connection));
 }
 
 async function main(): Promise<number> {

@@ -2,17 +2,38 @@ import {
   type Coordinator,
   type Resource,
   type ResourceManager,
+  stateOf,
   type Transaction,
   TransactionInDoubtError,
   TransactionPromotionError,
 } from '../../core/src/internal';
-import type { DataSource, Session } from '../../sql/src/internal';
+import { abortedBy, type Query, type Session } from '../../sql/src/internal';
 import { formatPreparedId, insertRow } from './format';
-import { type Participant, tableOf } from './participant';
+import { finishPrepared, type Participant, tableOf } from './participant';
 
 export interface Registration {
   readonly participant: Participant;
   readonly identity: string;
+  /** Who recovery acts as. The protocol's own steps run as that, whatever role the application has taken. */
+  readonly user: string;
+}
+
+const SHORTEST_TIMEOUT_MS = 500;
+
+async function finishOn(
+  session: Session<unknown>,
+  participant: Participant,
+  id: string,
+  commit: boolean,
+): Promise<void> {
+  const query: Query = (text, values) => session.query(text, values);
+  await finishPrepared(participant, query, () => session.connection?.backendId, id, commit).catch(
+    (error: unknown) => {
+      // It may have been left in another role.
+      session.dirty = true;
+      throw error;
+    },
+  );
 }
 
 /** Two-phase commit, in which one writer's ordinary commit is the decision. */
@@ -34,7 +55,6 @@ export class TwoPhaseCoordinator implements Coordinator {
   async commit(resources: ReadonlyMap<ResourceManager, Resource>, transaction: Transaction): Promise<void> {
     const writers = [...resources].map(([manager, resource]) => ({
       ...this.#registrations.get(manager)!,
-      source: manager as DataSource<unknown>,
       session: resource as Session<unknown>,
     }));
     const [decider = writers[0]!, second] = writers.filter((it) => !it.participant.sql.prepared);
@@ -54,22 +74,23 @@ export class TwoPhaseCoordinator implements Coordinator {
       transaction.id,
       others.map((it) => it.identity).join(),
     );
-    // A decision that a server crash could take back is no decision.
-    await decider.session.query(decider.participant.sql.durably(insert), decider.source);
+    // If this process freezes, the decider's server ends the transaction in time, and recovery can free the others' locks.
+    const timeout = Math.max(stateOf(transaction).msLeft, SHORTEST_TIMEOUT_MS);
+    const { sql, source } = decider.participant;
+    await decider.session.query(sql.decide(insert, decider.user, timeout), undefined, source);
 
-    const votes = await Promise.allSettled(others.map((it) => it.session.prepare(it.id)));
+    const votes = await Promise.allSettled(
+      others.map((it) => it.session.prepare(it.id, it.participant.sql.prepared!.actAs(it.user))),
+    );
     const finish = (commit: boolean): Promise<PromiseSettledResult<unknown>[]> =>
-      Promise.allSettled(
-        others.map((it) => it.session.query(it.participant.sql.prepared!.finish(it.id, commit))),
-      );
+      Promise.allSettled(others.map((it) => finishOn(it.session, it.participant, it.id, commit)));
     try {
-      for (const vote of votes) if (vote.status === 'rejected') throw vote.reason;
+      for (const vote of votes) if (vote.status === 'rejected') throw abortedBy(vote.reason);
       await decider.session.commit();
     } catch (error) {
-      if (!(error instanceof TransactionInDoubtError)) await finish(false);
+      const undone = error instanceof TransactionInDoubtError ? undefined : await finish(false);
       // The core now rolls back the decider and releases every connection. Recovery sees to anything left.
-      if (error instanceof TransactionInDoubtError || votes.some((it) => it.status === 'rejected'))
-        void this.#recover();
+      if (!undone || [...votes, ...undone].some((it) => it.status === 'rejected')) void this.#recover();
       throw error;
     }
     const results = await finish(true);

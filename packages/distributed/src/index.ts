@@ -6,11 +6,11 @@ import {
   report,
   TransactionError,
 } from '../../core/src/internal';
-import { enlistPool } from '../../drivers/src/internal';
 import { type DataSource, outside } from '../../sql/src/internal';
 import { type Registration, TwoPhaseCoordinator } from './coordinator';
 import { checkApplication, DEFAULT_APPLICATION } from './format';
-import { type Participant, setUp } from './participant';
+import { sourceOf } from './members';
+import { type Participant, participantOf, setUp } from './participant';
 import { recover, type RecoveryReport } from './recovery';
 
 export type { RecoveryReport };
@@ -33,15 +33,13 @@ export interface DistributedTransactions extends AsyncDisposable {
   close(): Promise<void>;
 }
 
-/** A `pg.Pool` or a `sql.ConnectionPool`. */
-type Pool = { readonly totalCount: number } | { transaction(): unknown };
-
 /**
- * Lets one transaction write to these pools and commit atomically. It enlists them, and recovers once before resolving.
+ * Lets one transaction write to these databases and commit atomically. Each is a pool of pg or mssql, or an instance of
+ * Knex, Sequelize, TypeORM or Prisma. It enlists them, and recovers once before resolving.
  * @example const distributed = await enableDistributedTransactions({ orders: poolA, billing: poolB });
  */
 export async function enableDistributedTransactions(
-  pools: Record<string, Pool>,
+  pools: Record<string, object>,
   options: DistributedOptions = {},
 ): Promise<DistributedTransactions> {
   checkObject(pools, 'pools');
@@ -53,18 +51,17 @@ export async function enableDistributedTransactions(
   const registrations = new Map<DataSource<unknown>, Registration>();
   const identities = new Map<string, Participant>();
   for (const [name, pool] of Object.entries(pools)) {
-    checkObject(pool, `The pool "${name}"`);
-    const source = enlistPool(pool);
-    const participant = { name, sql: source.driver.dialect.twoPhase, connect: source.pool.connectApart! };
-    const identity = await outside(() => setUp(participant));
+    const source = await sourceOf(name, pool);
+    const participant = participantOf(name, source);
+    const [{ identity, user }] = await outside(() => Promise.all([setUp(participant), source.locate()]));
     const twin = identities.get(identity);
-    if (twin)
+    if (twin && (twin.source === source || !source.sharesWith(twin.source)))
       throw new InvalidOperationError(
         'UNSUPPORTED',
-        `"${twin.name}" and "${name}" are one database, or one is a copy of the other. Name each database once.`,
+        `"${twin.name}" and "${name}" are one database, or one is a copy of the other. Name each database once, or let its pools share a connection.`,
       );
     identities.set(identity, participant);
-    registrations.set(source, { participant, identity });
+    registrations.set(source, { participant, identity, user });
   }
   if ([...registrations.keys()].some((source) => source.coordinator)) {
     throw new InvalidOperationError(

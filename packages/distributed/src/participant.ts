@@ -2,7 +2,7 @@
 // which may be full of work that waits for a prepared transaction.
 import { randomUUID } from 'node:crypto';
 import { InvalidOperationError } from '../../core/src/internal';
-import type { Query, SpareConnection, TwoPhaseSql } from '../../sql/src/internal';
+import { type DataSource, type Query, SpareConnection, type TwoPhaseSql } from '../../sql/src/internal';
 import { COLUMNS, FORMAT, IDENTITY_ROW, insertRow, isUuid, TABLE } from './format';
 
 const LOCK_WAIT_MS = 500;
@@ -10,8 +10,14 @@ const LOCK_WAIT_MS = 500;
 export interface Participant {
   readonly name: string;
   readonly sql: TwoPhaseSql;
-  connect(): Promise<SpareConnection>;
+  readonly source: DataSource<unknown>;
 }
+
+export const participantOf = (name: string, source: DataSource<unknown>): Participant => ({
+  name,
+  source,
+  sql: source.driver.dialect.twoPhase,
+});
 
 export const tableOf = ({ sql }: Participant): string => `${sql.schema}.${TABLE}`;
 
@@ -27,12 +33,13 @@ export async function readIdentity(participant: Participant, query: Query): Prom
   );
 }
 
-/** Checks the server, creates what is missing, and gives the database's identity. */
-export async function setUp(participant: Participant): Promise<string> {
+/** Checks the server, creates what is missing, and gives the database's identity and who recovery acts as. */
+export async function setUp(participant: Participant): Promise<{ identity: string; user: string }> {
   const [{ name, sql }, table] = [participant, tableOf(participant)];
-  const { query, close } = await participant.connect();
+  const spare = new SpareConnection(participant.source);
+  const { query } = spare;
   try {
-    const remedy = await sql.prepared?.check(query);
+    const { user = '', remedy } = (await sql.prepared?.check(query)) ?? {};
     if (remedy)
       throw new InvalidOperationError(
         'UNSUPPORTED',
@@ -40,7 +47,7 @@ export async function setUp(participant: Participant): Promise<string> {
       );
     // Either step fails if it was done already, perhaps by another process just now. The last read is the judge.
     const failures: unknown[] = [];
-    return await readIdentity(participant, query)
+    const identity = await readIdentity(participant, query)
       .catch(async () => {
         for (const step of [`CREATE TABLE ${table} ${COLUMNS}`, insertRow(table, IDENTITY_ROW, randomUUID())])
           await query(step).catch((error: unknown) => failures.push(error));
@@ -50,8 +57,9 @@ export async function setUp(participant: Participant): Promise<string> {
         const message = `The decision table of "${name}" cannot be used: ${cause.message}. To make it by hand: CREATE TABLE ${table} ${COLUMNS}`;
         throw new InvalidOperationError('UNSUPPORTED', message, { cause: failures[0] ?? cause });
       });
+    return { identity, user };
   } finally {
-    await close();
+    await spare.close();
   }
 }
 
@@ -69,7 +77,27 @@ export async function hasCommitted(
     return false;
   } catch (error) {
     const meaning = decider.sql.explain(error);
-    if (meaning === 'duplicate') return true;
-    throw meaning === 'locked' ? new Error('its coordinator is still connected to the decider') : error;
+    if (meaning === 'locked')
+      throw new Error('its coordinator is still connected to the decider', { cause: error });
+    if (meaning !== 'duplicate') throw error;
+  }
+  // A decision that a failover could take back is none yet.
+  await decider.sql.awaitDurability?.(query);
+  return true;
+}
+
+/** Commits or rolls back a prepared transaction, whichever role it belongs to. */
+export async function finishPrepared(
+  { sql }: Participant,
+  query: Query,
+  backendId: () => unknown,
+  id: string,
+  commit: boolean,
+): Promise<void> {
+  try {
+    await sql.prepared!.finish(query, id, commit);
+  } catch (error) {
+    if (sql.explain(error) !== 'denied') throw error;
+    await sql.prepared!.finishAsOwner(query, id, commit, await backendId());
   }
 }

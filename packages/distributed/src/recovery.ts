@@ -1,7 +1,7 @@
 import { describeError } from '../../core/src/internal';
-import type { Query, SpareConnection } from '../../sql/src/internal';
+import { SpareConnection } from '../../sql/src/internal';
 import { FORMAT, isUuid, parsePreparedId } from './format';
-import { hasCommitted, type Participant, readIdentity, tableOf } from './participant';
+import { finishPrepared, hasCommitted, type Participant, readIdentity, tableOf } from './participant';
 
 const ROWS_PER_DELETE = 500;
 
@@ -17,7 +17,7 @@ export interface RecoveryReport {
 
 interface Reached {
   readonly participant: Participant;
-  readonly query: Query;
+  readonly spare: SpareConnection;
   readonly identity: string;
   /** Read before any prepared transaction is listed, so that one missing from the lists has finished. */
   readonly decisions: (string | null)[][];
@@ -38,18 +38,18 @@ export async function recover(
     );
 
   async function reach(participant: Participant): Promise<void> {
-    const connection = await participant.connect();
-    connections.push(connection);
-    const { query } = connection;
+    const spare = new SpareConnection(participant.source);
+    connections.push(spare);
+    const { query } = spare;
     const identity = await readIdentity(participant, query);
     const decisions = await query(
       `SELECT id, detail FROM ${tableOf(participant)}${participant.sql.committedOnly} WHERE format = ${FORMAT}`,
     );
-    reached.push({ participant, query, identity, decisions });
+    reached.push({ participant, spare, identity, decisions });
   }
 
   async function finish(
-    { participant, query }: Reached,
+    { participant, spare }: Reached,
     id: string,
     transaction: string,
     deciderIdentity: string,
@@ -59,9 +59,9 @@ export async function recover(
       throw new Error(
         `its decider, the database ${deciderIdentity}, is unreachable or is not named exactly once`,
       );
-    const committed = await hasCommitted(decider.participant, decider.query, transaction);
+    const committed = await hasCommitted(decider.participant, decider.spare.query, transaction);
     try {
-      if (!dryRun) await query(participant.sql.prepared!.finish(id, committed));
+      if (!dryRun) await finishPrepared(participant, spare.query, () => spare.backendId(), id, committed);
       (committed ? report.committed : report.rolledBack).push(id);
     } catch (error) {
       // Another process may have been first.
@@ -72,8 +72,8 @@ export async function recover(
   const listed = new Set<string>();
   const unfinished = new Set<string>();
   async function settle(database: Reached): Promise<void> {
-    const { participant, query, identity } = database;
-    for (const [gid] of await query(participant.sql.prepared!.list)) {
+    const { participant, spare, identity } = database;
+    for (const [gid] of await spare.query(participant.sql.prepared!.list)) {
       const id = parsePreparedId(gid!);
       if (id) unfinished.add(id.transaction);
       if (id?.application === application)
@@ -82,14 +82,14 @@ export async function recover(
     listed.add(identity);
   }
 
-  async function prune({ participant, query, decisions }: Reached): Promise<void> {
+  async function prune({ participant, spare, decisions }: Reached): Promise<void> {
     const finished = decisions.filter(
       ([id, detail]) =>
         isUuid(id!) && !unfinished.has(id!) && detail!.split(',').every((it) => listed.has(it)),
     );
     while (finished.length > 0) {
       const ids = finished.splice(0, ROWS_PER_DELETE).map(([id]) => `'${id}'`);
-      await query(`DELETE FROM ${tableOf(participant)} WHERE id IN (${ids.join()})`);
+      await spare.query(`DELETE FROM ${tableOf(participant)} WHERE id IN (${ids.join()})`);
     }
   }
 

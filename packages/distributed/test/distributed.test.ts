@@ -130,7 +130,9 @@ describe.each(['PostgreSQL', 'SQL Server'])('with %s as the decider', (kind) => 
     test('a cut connection is reported truthfully', async () => {
       const spring = jest.fn();
       const { pools } = await enable(await trapped(side, { match, when, spring }));
-      expect(await transfer(pools, id).catch((error) => error.code)).toBe(code);
+      // PostgreSQL is asked, and leaves nothing in doubt.
+      const known = committed ? undefined : 'TRANSACTION_ABORTED';
+      expect(await transfer(pools, id).catch((error) => error.code)).toBe(standIn ? code : known);
       expect(spring).toHaveBeenCalledTimes(1);
       await expectRecovered(committed);
     });

@@ -2,7 +2,7 @@
 import { createRequire } from 'node:module';
 import * as mssql from '../../mssql/src/internal';
 import * as pg from '../../pg/src/internal';
-import type { DataSource, Dialect, ProxyingDriver, SpareConnection } from '../../sql/src/internal';
+import type { DataSource, ProxyingDriver } from '../../sql/src/internal';
 
 /** By the names that Knex and Sequelize give them. */
 const PROXYING: Record<string, unknown> = { pg: pg.pgDriver, postgres: pg.pgDriver };
@@ -25,12 +25,11 @@ export function enlistPool(pool: object): DataSource<unknown> {
 }
 
 /** For the command line: a postgres:// URL, or else a SQL Server connection string. */
-export function serverAt(connection: string): { dialect: Dialect; connect(): Promise<SpareConnection> } {
-  const load = createRequire(__filename) as (name: string) => Record<string, new (config: unknown) => never>;
-  if (/^postgres(ql)?:/.test(connection)) {
-    const pool = new (load('pg').Pool!)({ connectionString: connection });
-    return { dialect: pg.pgDriver.dialect, connect: () => pg.connectApart(pool) };
-  }
-  const pool = new (load('mssql').ConnectionPool!)(connection);
-  return { dialect: mssql.mssqlDriver.dialect, connect: () => mssql.connectApart(pool) };
+export function sourceAt(connection: string): DataSource<unknown> {
+  const load = createRequire(__filename) as (name: string) => Record<string, new (config: unknown) => object>;
+  return enlistPool(
+    /^postgres(ql)?:/.test(connection)
+      ? new (load('pg').Pool!)({ connectionString: connection })
+      : new (load('mssql').ConnectionPool!)(connection),
+  );
 }

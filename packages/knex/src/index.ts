@@ -1,6 +1,6 @@
 import { firstCopyOf, InvalidOperationError } from '../../core/src/internal';
 import { driverNamed } from '../../drivers/src/internal';
-import { checkEnlistOptions, type EnlistOptions } from '../../sql/src/internal';
+import { checkEnlistOptions, type EnlistOptions, ormSources } from '../../sql/src/internal';
 import { enlistClient, type KnexClient } from './private-api';
 
 export type { EnlistOptions };
@@ -28,7 +28,7 @@ export function enlist<K extends KnexInstance>(knex: K, options: EnlistOptions =
       `Knex can take part only with client: 'pg', and this instance uses ${client.driverName}.`,
     );
   }
-  enlistClient(client, driver, { ...options, share: options.share ?? true });
+  ormSources.set(knex, enlistClient(client, driver, { ...options, share: options.share ?? true }));
   return knex;
 }
 

@@ -23,7 +23,9 @@ export interface KnexClient {
   connectionSettings: { stream?: unknown };
   pool: Tarn | undefined;
   acquireRawConnection: Method;
+  destroyRawConnection: Method;
   cancelQuery: Method;
+  connectionConfigProvider?: Method;
   transaction: Method;
 }
 
@@ -60,6 +62,12 @@ function enlistTarn(knex: KnexClient, tarn: Tarn, driver: ProxyingDriver<object>
         }
         release(connection);
       }),
+    async openApart() {
+      if (knex.connectionConfigProvider)
+        knex.connectionSettings = (await knex.connectionConfigProvider()) as never;
+      const native = (await knex.acquireRawConnection()) as object;
+      return { native, close: () => knex.destroyRawConnection(native) };
+    },
   });
   sources.set(tarn, source);
 
@@ -93,8 +101,14 @@ function patchDialect(dialect: KnexClient): void {
   );
 }
 
-export function enlistClient(knex: KnexClient, driver: ProxyingDriver<object>, options: EnlistOptions): void {
+/** Gives the way to its data source of the moment. */
+export function enlistClient(
+  knex: KnexClient,
+  driver: ProxyingDriver<object>,
+  options: EnlistOptions,
+): () => object | undefined {
   patchDialect(Object.getPrototypeOf(knex) as KnexClient);
+  let source: { configure(options: EnlistOptions): void } | undefined;
   const adopt = (tarn: Tarn | undefined): Tarn | undefined => {
     const external = knex.config.connectionPool;
     if (tarn)
@@ -111,4 +125,5 @@ export function enlistClient(knex: KnexClient, driver: ProxyingDriver<object>, o
     get: () => pool,
     set: (next: Tarn | undefined) => void (pool = adopt(next)),
   });
+  return () => source;
 }

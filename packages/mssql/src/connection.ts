@@ -17,12 +17,6 @@ export const ownRequests = new WeakSet<Request>();
 export const databaseOf = (pool: Pool): string | undefined =>
   (pool.config.options?.database as string | undefined) || pool.config.database;
 
-export async function rowsOf(request: Request, text: string): ReturnType<Query> {
-  request.stream = request.arrayRowMode = false;
-  const { recordset = [] } = (await request.batch(text)) as { recordset?: object[] };
-  return recordset.map((row) => Object.values(row).map((value) => (value === null ? null : String(value))));
-}
-
 export class MssqlConnection implements Connection<Tedious> {
   readonly native: Tedious;
   readonly defaultIsolationLevel: IsolationLevel;
@@ -69,16 +63,19 @@ export class MssqlConnection implements Connection<Tedious> {
   /** Called after each statement, before the next can run. */
   afterStatement(error: (Error & { code?: string }) | undefined): void {
     this.isBusy = false;
+    if (error) this.#observer.onError(error);
     // A statement that timed out may have finished all the same, and must not be committed.
     if (error?.code === 'ETIMEOUT') this.#observer.onLost(error);
     else if (!this.native.inTransaction || this.native.closed) this.#observer.onIdle(error);
   }
 
-  readonly query: Query = (text) => {
+  readonly query: Query = async (text) => {
     const request = this.#pool.request();
     ownRequests.add(request);
     lend(request, this.#pool, this.native);
-    return rowsOf(request, text);
+    request.stream = request.arrayRowMode = false;
+    const { recordset = [] } = (await request.batch(text)) as { recordset?: object[] };
+    return recordset.map((row) => Object.values(row).map((value) => (value === null ? null : String(value))));
   };
 
   /** A transaction manager request. Unlike SQL text, every server answers it with the transaction's new state. */

@@ -1,11 +1,6 @@
 import { sqlServer } from '../../dialects/src/internal';
-import {
-  configureDriver,
-  type Driver,
-  type Pool as SqlPool,
-  type SpareConnection,
-} from '../../sql/src/internal';
-import { databaseOf, MssqlConnection, rowsOf } from './connection';
+import { configureDriver, type Driver, type Pool as SqlPool } from '../../sql/src/internal';
+import { databaseOf, MssqlConnection } from './connection';
 import type { Pool, Tedious } from './private-api';
 
 const DEFAULT_POOL_SIZE = 10;
@@ -28,12 +23,12 @@ function addressOf(pool: Pool): string | undefined {
   return JSON.stringify([server, port, login, authentication?.options?.domain ?? domain, settings.sort()]);
 }
 
-/** A pool like `pool`, of one connection. */
-export async function connectApart(pool: Pool): Promise<SpareConnection> {
+async function openApart(pool: Pool): Promise<{ native: Tedious; close(): unknown }> {
   const Class = pool.constructor as new (config: object) => Pool;
   const own = new Class({ ...pool.config, pool: { max: 1 } }).on('error', () => {});
   await own.connect();
-  return { query: (text) => rowsOf(own.request(), text), close: () => own.close() as Promise<void> };
+  const native = (await own.acquire(own)) as Tedious;
+  return { native, close: () => (native.close(), own.release(native), own.close()) };
 }
 
 export const describePool = (pool: Pool): SqlPool<Tedious> => ({
@@ -47,5 +42,5 @@ export const describePool = (pool: Pool): SqlPool<Tedious> => ({
     if (discard) tedious.close();
     pool.release(tedious);
   },
-  connectApart: () => connectApart(pool),
+  openApart: () => openApart(pool),
 });

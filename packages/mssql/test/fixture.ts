@@ -22,7 +22,7 @@ export function useSqlServer(prepare = enlist) {
         process.stderr.write(`SKIPPED: tests that need "${ability}", which this SQL Server target lacks.\n`);
       return lacks;
     },
-    openPool({ url = db.url, max = 5, ...config } = {}) {
+    openPool({ url = db.url, max = 5, resolveDoubt: _, ...config } = {}) {
       pools.push(
         prepare(new sql.ConnectionPool({ ...mssqlConfig(url), pool: { max }, ...config })).on(
           'error',

@@ -12,7 +12,17 @@ import {
 } from '../../sql/src/internal';
 import type { Caller } from './connection';
 import { pgDriver } from './driver';
-import { type Client, connectionKey, hasConnected, hasEnded, isIdle, withOptionsOf } from './private-api';
+import { openApart } from './open-apart';
+import {
+  type Client,
+  connectionKey,
+  hasConnected,
+  hasEnded,
+  isIdle,
+  type Library,
+  optionsOf,
+  withOptionsOf,
+} from './private-api';
 import { ProtocolObserver } from './protocol-observer';
 import { eventsFor } from './proxy';
 import { query, queryDirectly, withCallback } from './query';
@@ -62,6 +72,7 @@ export function enlistClientClass(prototype: Client): void {
           group.holdsHost = true;
           logIn(group.host).then(() => done(null, group.host), done as Method);
         },
+        openApart: () => openApart(new (client.constructor as Library['Client'])(optionsOf(client))),
         release: (host) => end.call(host, () => {}),
       }),
     };

@@ -1,5 +1,5 @@
 import { AsyncResource } from 'node:async_hooks';
-import { nextTick } from '../../core/src/internal';
+import { nextTick, TransactionInDoubtError } from '../../core/src/internal';
 import { postgres } from '../../dialects/src/internal';
 import {
   abortedBy,
@@ -8,14 +8,15 @@ import {
   type ConnectionObserver,
   type Pool,
   type Query,
+  type Receipt,
 } from '../../sql/src/internal';
+import { IdProbe } from './id-probe';
 import { type Client, isReady, isUsable, ownQuery, sendCancel, socketOf, withOptionsOf } from './private-api';
-import { type Listener, ProtocolObserver } from './protocol-observer';
+import { type Listener, ProtocolObserver, type Trailer } from './protocol-observer';
 
 const CANCEL_TIMEOUT_MS = 2000;
 
 interface Result {
-  command: string;
   rows: string[][];
 }
 
@@ -43,6 +44,9 @@ export class PgConnection implements Connection<Client>, Listener {
   /** Until then, what the server says is about a query that a listener of the pool has left running. */
   #hasSent = false;
   #cancelled = false;
+  #probe: IdProbe | undefined;
+  /** What the server has said to the latest command. */
+  #reply: { tag?: string; unreplicated?: unknown } | undefined;
 
   constructor(client: Client, pool: Pool<Client>, observer: ConnectionObserver) {
     this.native = client;
@@ -70,12 +74,40 @@ export class PgConnection implements Connection<Client>, Listener {
     this.#wake();
   }
 
+  onTag(tag: string): void {
+    if (this.#reply) this.#reply.tag = tag;
+    else this.#probe?.noteTag(tag);
+  }
+
   onNotice(notice: unknown): void {
+    if (this.#reply && (notice as { routine?: string }).routine === 'SyncRepWaitForLSN')
+      this.#reply.unreplicated = notice;
     this.#latest?.emit?.('notice', notice);
   }
 
   onNotification(message: unknown): void {
     for (const caller of this.#callers ?? []) caller.emit!('notification', message);
+  }
+
+  get backendId(): unknown {
+    return this.native.processID;
+  }
+
+  keepReceipt(readOnly: boolean): void {
+    this.#probe = new IdProbe(this.native, this.#pool, readOnly);
+  }
+
+  get receipt(): Receipt | undefined {
+    return this.#probe?.receipt;
+  }
+
+  get hasDoneNothing(): boolean {
+    return this.#probe?.hasDoneNothing ?? false;
+  }
+
+  /** As `send`, for a statement of the application's. With no `text`, nothing can travel behind it. */
+  sendStatement(text: string | undefined, send: () => void): void {
+    this.send(send, this.#probe?.after(text));
   }
 
   get canPipeline(): boolean {
@@ -104,12 +136,12 @@ export class PgConnection implements Connection<Client>, Listener {
   }
 
   /** Calls `send`, which uses the client and must not throw, behind the commands that are waiting to go. */
-  send(send: () => void): void {
-    if (!this.canPipeline && !this.#isReady) return this.whenReady(() => this.send(send));
+  send(send: () => void, trailer?: Trailer): void {
+    if (!this.canPipeline && !this.#isReady) return this.whenReady(() => this.send(send, trailer));
     const commands = this.#commands;
     if (commands.length > 0) this.#commands = [];
     this.#hasSent = true;
-    this.#protocol.send(commands, send);
+    this.#protocol.send(commands, send, trailer);
   }
 
   /** Sends the waiting commands in a round trip of their own. */
@@ -140,10 +172,17 @@ export class PgConnection implements Connection<Client>, Listener {
     [await this.#run(ownQuery(text, values))].flat().at(-1)!.rows;
 
   async control(command: Command): Promise<void> {
-    const result = await this.#run(postgres.render(command).join('; '));
+    const running = this.#run(postgres.render(command).join('; '));
+    if (command.kind !== 'commit' && command.kind !== 'prepare') return void (await running);
+    const reply: { tag?: string; unreplicated?: unknown } = (this.#reply = {});
+    await running.catch((error: unknown) => {
+      // The tag is the server's answer, whatever became of the connection after it.
+      if (reply.tag !== 'COMMIT' && !reply.unreplicated) throw error;
+    });
+    if (reply.unreplicated)
+      throw new TransactionInDoubtError('No standby has confirmed it.', { cause: reply.unreplicated });
     // In a failed transaction, these two succeed by rolling back.
-    if ((command.kind === 'commit' || command.kind === 'prepare') && result.command === 'ROLLBACK')
-      throw abortedBy(new Error('the server rolled it back'));
+    if (reply.tag === 'ROLLBACK') throw abortedBy(new Error('the server rolled it back'));
   }
 
   cancel(): Promise<void> {

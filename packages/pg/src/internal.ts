@@ -3,7 +3,7 @@ import { firstCopyOf } from '../../core/src/internal';
 
 export { enlistLibrary } from './auto-enlist';
 export { pgDriver } from './driver';
-export { connectApart, enlistPool, excludePool } from './pool';
+export { enlistPool, excludePool } from './pool';
 export type { Library, Pool } from './private-api';
 
 module.exports = firstCopyOf('pg', module.exports);

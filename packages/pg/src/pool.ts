@@ -19,6 +19,7 @@ import {
   router,
 } from '../../sql/src/internal';
 import { pgDriver } from './driver';
+import { openApart } from './open-apart';
 import {
   addressOf,
   checkPool,
@@ -26,31 +27,14 @@ import {
   clientsOf,
   interceptPool,
   isSupported,
-  ownQuery,
   type Pool,
   templateOf,
 } from './private-api';
 import { addRelease } from './proxy';
 import { isSubmittable, query, withCallback } from './query';
 
-const APART_TIMEOUT_MS = 10_000;
-
 const sources = new WeakMap<Pool, ManagedPool<Client>>();
 let poolCount = 0;
-
-/** A pool like `pool`, of one connection. */
-export function connectApart(pool: Pool): ReturnType<NonNullable<SqlPool<Client>['connectApart']>> {
-  const limits = { max: 1, connectionTimeoutMillis: APART_TIMEOUT_MS, query_timeout: APART_TIMEOUT_MS };
-  const Class = pool.constructor as new (options: object) => Pool;
-  const own = new Class({ ...pool.options, password: pool.options.password, ...limits }).on(
-    'error',
-    () => {},
-  );
-  return Promise.resolve({
-    query: async (text) => [(await own.query(ownQuery(text))) as { rows: string[][] }].flat().at(-1)!.rows,
-    close: () => own.end() as Promise<void>,
-  });
-}
 
 function describePool(pool: Pool): SqlPool<Client> {
   const connect = pool.connect.bind(pool);
@@ -75,7 +59,7 @@ function describePool(pool: Pool): SqlPool<Client> {
     },
     acquire: connect,
     release: (client, discard) => client.release(discard),
-    connectApart: () => connectApart(pool),
+    openApart: () => openApart(new pool.Client(pool.options), pool.options.onConnect),
   };
 }
 

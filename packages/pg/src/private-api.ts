@@ -13,6 +13,7 @@ interface Wire extends EventEmitter {
   stream: Socket;
   connect(port: number | string, host?: string): void;
   requestSsl(): void;
+  execute(config: unknown): void;
   sync(): void;
   query(text: string): void;
   cancel(processID: unknown, secretKey: unknown): void;
@@ -182,6 +183,12 @@ export const addressOf = ({ host, port, user, database }: Client): string =>
 export const templateOf = (library: unknown): Client =>
   new (library as Library).Client({ ...(library as Partial<Pool>).options, stream: undefined });
 
+/** The options for another client like this one. */
+export const optionsOf = ({ connectionParameters }: Client): object => ({
+  ...connectionParameters,
+  password: connectionParameters.password,
+});
+
 export const startupOptionsOf = (client: Client): string => client.connectionParameters.options ?? '';
 
 /** Text results, as arrays, whatever parsers the application has set. */
@@ -263,14 +270,15 @@ export function withOptionsOf(source: Client, client: Client, send: () => void):
 export interface WireHooks {
   /** Gives true to keep the server's message from pg. */
   receive(event: string | symbol, message: unknown): boolean;
-  /** pg has written a message that the server answers with ReadyForQuery. */
-  send(kind: 'sync' | 'query'): void;
+  /** pg is about to write such a message. */
+  send(kind: 'execute' | 'sync' | 'query'): void;
 }
 
 export function interceptWire({ connection: wire }: Client, hooks: WireHooks): void {
-  const { emit, sync, query } = wire;
+  const { emit, execute, sync, query } = wire;
   wire.emit = (event: string | symbol, ...args: unknown[]): boolean =>
     hooks.receive(event, args[0]) || emit.call(wire, event, ...args);
+  wire.execute = (config) => (hooks.send('execute'), execute.call(wire, config));
   wire.sync = () => (hooks.send('sync'), sync.call(wire));
   wire.query = (text) => (hooks.send('query'), query.call(wire, text));
 }

@@ -56,7 +56,7 @@ export class QueryStatement implements Statement<Client> {
       checkTimeout(connection, error);
       nextTick(done, error);
     };
-    connection.send(() => {
+    connection.sendStatement(this.text, () => {
       this.#isSent = true;
       try {
         connection.callAs(this.#caller, () => connection.native.query(this.#config, this.#values, answer));

@@ -76,7 +76,7 @@ export class SubmittedStatement implements Statement<Client> {
       setImmediate(() => finished || connection.whenReady(finish));
       return this.#context.runInAsyncScope(handleError, undefined, ...args);
     });
-    connection.send(() => {
+    connection.sendStatement(isPlainQuery(this.#query) ? this.text : undefined, () => {
       try {
         connection.callAs(this.#caller, () => client.query(this.#query));
         client.on('drain', finish);

@@ -15,7 +15,8 @@ export function useDatabase(prepare = enlist) {
       pools.push(prepare(new pg.Pool({ connectionString: db.url, max: 5, ...config })));
       return pools.at(-1);
     },
-    openPool: async ({ url = db.url, max = 5 }) => db.newPool({ connectionString: url, max }),
+    openPool: async ({ url = db.url, max = 5, ...options }) =>
+      enlist(db.newPool({ connectionString: url, max }), options),
     duplicate: { code: '23505' },
     kill: (backend) => db.observer.query('SELECT pg_terminate_backend($1, 5000)', [backend]),
     async own(work, [begin, commit, rollback] = ['BEGIN', 'COMMIT', 'ROLLBACK']) {

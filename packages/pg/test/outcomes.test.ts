@@ -6,7 +6,7 @@ import {
 } from 'transaction-scope';
 import { createDatabase } from '../../test-support/src/database';
 import { contract } from '../../sql/test/contract';
-import { barrier, failureOf } from '../../test-support/src/promises';
+import { barrier, fail, failureOf } from '../../test-support/src/promises';
 import { useDatabase } from './fixture';
 
 const db = useDatabase();
@@ -87,4 +87,21 @@ test('retry runs the loser of a serialization failure again', async () => {
   );
   expect(runs).toBeGreaterThan(2);
   expect(await db.stored()).toEqual([1, 2]);
+});
+
+test('a swallowed error is the cause of the errors that follow it', async () => {
+  const error = await failureOf(
+    run(() => failureOf(db.pool.query('TABLE missing')).then(() => db.insert(1))),
+  );
+  expect(error).toMatchObject({ code: '25P02', cause: { code: '42P01' } });
+});
+
+test('no message says twice that the transaction was aborted', async () => {
+  const swallow = (work, options) => () => run(work, options).catch(() => {});
+  const signalled = () => run(() => {}, { signal: AbortSignal.abort('gone') });
+  for (const work of [swallow(() => run(swallow(fail)).then(() => db.insert(1))), swallow(signalled)]) {
+    const inner = () => run(work, { option: 'RequiresNew' });
+    const { message } = await failureOf(run(swallow(inner)));
+    expect(message.match(/The transaction was aborted/g)).toHaveLength(1);
+  }
 });

@@ -1,5 +1,4 @@
-import { once } from 'node:events';
-import { Transaction, TransactionAbortedError, TransactionScope } from 'transaction-scope';
+import { TransactionAbortedError, TransactionScope } from 'transaction-scope';
 import { fail, failureOf } from '../../test-support/src/promises';
 import { startProxy } from '../../test-support/src/tcp-proxy';
 import { useDatabase } from './fixture';
@@ -152,7 +151,11 @@ test('a Nested scope that times out returns although the server has gone silent'
   await using proxy = await startProxy(db.url);
   proxy.trap = { match: /ROLLBACK TO/, when: 'before', spring: () => new Promise(() => {}) };
   const pool = db.newPool({ connectionString: proxy.url });
-  const aborted = () => once(Transaction.current.signal, 'abort');
-  const work = () => failureOf(nested(() => db.insert(1, pool).then(aborted), { timeout: 200 }));
+  async function work() {
+    // So that the timeout comes once the savepoint has been sent.
+    jest.useFakeTimers({ doNotFake: ['setImmediate', 'nextTick'] });
+    const timeOut = () => (jest.advanceTimersByTime(200), void jest.useRealTimers());
+    await failureOf(nested(() => db.insert(1, pool).then(timeOut), { timeout: 200 }));
+  }
   await expect(run(work, { timeout: Infinity })).rejects.toThrow(/did not answer a rollback/);
 });

@@ -7,7 +7,15 @@ import {
   type Method,
 } from '../../core/src/internal';
 import { enlistPool } from '../../drivers/src/internal';
-import { type EnlistOptions, OrmTransaction, outside, router } from '../../sql/src/internal';
+import {
+  type DataSource,
+  type EnlistOptions,
+  ormSources,
+  OrmTransaction,
+  outside,
+  router,
+  withCauses,
+} from '../../sql/src/internal';
 
 interface Loader {
   options: unknown;
@@ -23,7 +31,7 @@ interface Adapter {
 export interface Prisma {
   $connect(): Promise<void>;
   _requestHandler?: { dataloader?: Loader };
-  _originalClient?: { _transactionWithCallback: Method };
+  _originalClient?: { _transactionWithCallback: Method; _request: Method };
   _engineConfig?: { adapter?: Adapter };
 }
 
@@ -49,10 +57,10 @@ export function enlistPrisma(prisma: Prisma, options: EnlistOptions): void {
     OrmTransaction.around(() => begin(...args)),
   );
 
-  let hasPool = false;
+  let source: DataSource<unknown> | undefined;
   const adopt = (pool: object): void => {
-    enlistPool(pool).configure(options);
-    hasPool = true;
+    source = enlistPool(pool);
+    source.configure(options);
   };
   if (adapter.externalPool) adopt(adapter.externalPool);
   intercept(adapter, 'connect', async (_, connect) => {
@@ -64,12 +72,27 @@ export function enlistPrisma(prisma: Prisma, options: EnlistOptions): void {
   let finding: Promise<void> | undefined;
   async function findPool(): Promise<void> {
     await outside(() => prisma.$connect()).finally(() => (finding = undefined));
-    if (hasPool) return;
+    if (source) return;
     throw new InvalidOperationError(
       'UNSUPPORTED',
       'This PrismaClient connected before it was enlisted, so it cannot take part. Enlist it as soon as it is made.',
     );
   }
+
+  ormSources.set(prisma, async () => (source ? source : findPool().then(() => source)));
+
+  // Prisma keeps only the text of the error that it wraps.
+  function firstFailure(): unknown {
+    try {
+      const transaction = router.transactionAt(currentContext())!;
+      return source && transaction.enlist(source.hostIn(transaction)).session.failure;
+    } catch (refusal) {
+      return refusal;
+    }
+  }
+  intercept(prisma._originalClient, '_request', (_, request, args) =>
+    withCauses(request(...args), firstFailure),
+  );
 
   // Prisma sends the findUnique calls and batch transactions of one tick together, in the context of the first.
   // With a loader for each scope, they are sent in their own.
@@ -79,6 +102,6 @@ export function enlistPrisma(prisma: Prisma, options: EnlistOptions): void {
     const context = currentContext();
     if (context && !loaders.has(context)) loaders.set(context, new Loader(loader.options));
     const send = (): unknown => (context ? loaders.get(context)!.request(...args) : request(...args));
-    return hasPool || !router.isEnlisting(context) ? send() : (finding ??= findPool()).then(send);
+    return source || !router.isEnlisting(context) ? send() : (finding ??= findPool()).then(send);
   });
 }

@@ -1,6 +1,6 @@
 import { firstCopyOf, InvalidOperationError } from '../../core/src/internal';
 import { driverNamed } from '../../drivers/src/internal';
-import { checkEnlistOptions, type EnlistOptions } from '../../sql/src/internal';
+import { checkEnlistOptions, type EnlistOptions, ormSources } from '../../sql/src/internal';
 import { enlistManager, type Sequelize } from './private-api';
 
 export type { EnlistOptions };
@@ -26,7 +26,9 @@ export function enlist<S extends SequelizeInstance>(sequelize: S, options: Enlis
       `Sequelize can take part only with the postgres dialect, and this instance uses ${sequelize.getDialect()}.`,
     );
   }
-  enlistManager(sequelize as unknown as Sequelize, driver).configure({
+  const source = enlistManager(sequelize as unknown as Sequelize, driver);
+  ormSources.set(sequelize, () => source);
+  source.configure({
     ...options,
     share: options.share ?? true,
   });

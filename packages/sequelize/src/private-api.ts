@@ -1,18 +1,34 @@
 // Every use of the private parts of Sequelize is in this file.
 import { currentContext, intercept, InvalidOperationError, type Method } from '../../core/src/internal';
-import { handleOf, ManagedPool, OrmTransaction, outside, type ProxyingDriver } from '../../sql/src/internal';
+import {
+  handleOf,
+  ManagedPool,
+  OrmTransaction,
+  outside,
+  type ProxyingDriver,
+  withCauses,
+} from '../../sql/src/internal';
 
-const METHODS = ['getConnection', 'releaseConnection', 'destroyConnection', 'connect', 'close'] as const;
+const METHODS = [
+  'getConnection',
+  'releaseConnection',
+  'destroyConnection',
+  'connect',
+  '_connect',
+  '_disconnect',
+  'close',
+] as const;
 
 interface Manager extends Record<(typeof METHODS)[number], Method> {
   lib: object;
-  config: { pool: { max: number }; dialectOptions?: { stream?: unknown } };
+  config: { replication?: { write?: object }; pool: { max: number }; dialectOptions?: { stream?: unknown } };
 }
 
 export interface Sequelize {
   connectionManager?: Manager;
   hasHook(name: string): boolean;
   transaction: Method;
+  query: Method;
 }
 
 interface Transaction {
@@ -97,9 +113,17 @@ export function enlistManager(sequelize: Sequelize, driver: ProxyingDriver<objec
       source.whenFree(connection, (isSpoiled) =>
         discard || isSpoiled ? (destroy(connection) as Promise<void>).catch(() => {}) : release(connection),
       ),
+    async openApart() {
+      const native = (await manager._connect({
+        ...manager.config,
+        ...manager.config.replication?.write,
+      })) as object;
+      return { native, close: () => manager._disconnect(native) };
+    },
   });
   sources.set(manager, source);
   markTransactions(sequelize);
+  intercept(sequelize, 'query', (_, query, args) => withCauses(query(...args)));
 
   intercept(manager, 'getConnection', (_, __, [options]) =>
     source.acquire(currentContext(), () => take(options)),

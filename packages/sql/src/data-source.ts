@@ -32,15 +32,23 @@ function defaultsOf(driver: object): Defaults {
   return defaults.get(driver)!;
 }
 
-function configure(driver: object, target: EnlistOptions, { share, savepoints }: EnlistOptions): void {
+function configure(
+  driver: object,
+  target: EnlistOptions,
+  { share, savepoints, resolveDoubt }: EnlistOptions,
+): void {
   target.share = share ?? target.share;
   target.savepoints = savepoints ?? target.savepoints;
+  target.resolveDoubt = resolveDoubt ?? target.resolveDoubt;
   defaultsOf(driver).anyShares ||= share;
 }
 
 /** For every pool of the driver that has not chosen for itself. */
 export const configureDriver = (driver: object, options: EnlistOptions): void =>
   configure(driver, defaultsOf(driver), options);
+
+/** How to find the data source of each ORM instance that has been enlisted. */
+export const ormSources = new WeakMap<object, () => object | undefined | Promise<object | undefined>>();
 
 /** A pool as transactions see it. Each takes at most one of its connections. */
 export class DataSource<N> implements ResourceManager<SessionResource<N>> {
@@ -76,6 +84,10 @@ export class DataSource<N> implements ResourceManager<SessionResource<N>> {
 
   get usesSavepoints(): boolean {
     return this.#options.savepoints ?? this.#defaults.savepoints ?? true;
+  }
+
+  get resolvesDoubt(): boolean {
+    return this.#options.resolveDoubt ?? this.#defaults.resolveDoubt ?? true;
   }
 
   configure(options: EnlistOptions): void {
@@ -151,6 +163,15 @@ export class DataSource<N> implements ResourceManager<SessionResource<N>> {
       this.#address !== undefined &&
       this.#address === other.#address
     );
+  }
+
+  /** Finds out where its connections lead, for those who want to share them. */
+  async locate(): Promise<void> {
+    if (this.#mayShare && this.#address === undefined) await this.settings?.load();
+  }
+
+  sharesWith(other: DataSource<N>): boolean {
+    return this.#mayShare && this.#canJoin(other);
   }
 
   /** The data source that the transaction knows this one by: itself, or one that it shares a connection with. */

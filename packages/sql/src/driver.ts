@@ -12,7 +12,8 @@ export type Command =
   | { kind: 'begin'; modes: Modes; /** Whether the server counts a second BEGIN. */ nests?: boolean }
   | { kind: 'setModes'; modes: Modes }
   | { kind: 'commit' | 'rollback' }
-  | { kind: 'savepoint' | 'release' | 'rollbackTo' | 'prepare'; name: string };
+  | { kind: 'savepoint' | 'release' | 'rollbackTo'; name: string }
+  | { kind: 'prepare'; name: string; /** SQL that goes just before it. */ after: string };
 
 export interface SettingChange {
   /** Absent where the text does not show it, or there are many. */
@@ -75,8 +76,8 @@ export interface Dialect {
   parse(text: string, values?: unknown): Command | Effects | undefined;
   /** Empty if there is nothing to send. Throws for what the server cannot do. */
   render(command: Command): string[];
-  /** 'unknown' is any error that is not the server's own refusal. At COMMIT, it leaves the outcome in doubt. */
-  classify(error: unknown): 'conflict' | 'rejected' | 'unknown';
+  /** 'ended': the server has rolled back, and is closing the session. 'unknown': any error that is not the server's own. */
+  classify(error: unknown): 'conflict' | 'rejected' | 'ended' | 'unknown';
   satisfies(actual: IsolationLevel, asked: IsolationLevel): boolean;
   readonly locks: LocksSql;
   /** For a server whose default level the driver does not know. */
@@ -87,6 +88,26 @@ export interface Dialect {
   /** Without it, pools share a connection only if they are set up alike. */
   readonly settings?: SettingsSql;
   readonly twoPhase: TwoPhaseSql;
+  /** Without it, a COMMIT that gets no answer stays in doubt. */
+  readonly outcomes?: OutcomesSql;
+}
+
+/** Names a transaction, and the server that it ran on. */
+export interface Receipt {
+  readonly id: string;
+  readonly server: string;
+}
+
+export interface OutcomesSql {
+  /** Gives the transaction's id, or null while it has written nothing. */
+  readonly idQuery: string;
+  /** Gives that, the backend's id, and the `server` of a receipt. */
+  readonly receiptQuery: string;
+  cannotWrite(text: string): boolean;
+  /** Whether a commit has to be confirmed by another server. */
+  hasStandbys(query: Query): Promise<boolean>;
+  /** Gives nothing if it is too early to say, and 'InDoubt' if this server's word cannot be taken. */
+  ask(query: Query, receipt: Receipt): Promise<'Committed' | 'Aborted' | 'InDoubt' | undefined>;
 }
 
 /** What a pool's set-up makes of a connection. */
@@ -115,17 +136,23 @@ export interface TwoPhaseSql {
   readonly schema: string;
   /** Follows a table's name, in a read that passes over rows which are not committed yet. */
   readonly committedOnly: string;
-  /** Makes the transaction that runs `insert` survive a crash of the server. */
-  durably(insert: string): string;
+  /** Runs `insert` as `user`, in a transaction that will survive a crash, and that ends if it idles for `timeout`. */
+  decide(insert: string, user: string, timeout: number): string;
+  /** Waits until what has been committed would survive a failover. */
+  awaitDurability?(query: Query): Promise<void>;
   /** Tries `insert` in a transaction that is rolled back, and waits no longer than `ms` for a lock. */
   tryInsert(insert: string, ms: number): string;
-  explain(error: unknown): 'duplicate' | 'locked' | 'finished' | undefined;
+  explain(error: unknown): 'duplicate' | 'locked' | 'finished' | 'denied' | undefined;
   /** Absent where the server cannot prepare, and so can only be the decider. */
   readonly prepared?: {
-    /** Says what must be done before the server can prepare, if anything. */
-    check(query: Query): Promise<string | undefined>;
+    /** Gives who the connection acts as, and what must be done before the server can prepare, if anything. */
+    check(query: Query): Promise<{ user: string; remedy: string | undefined }>;
     readonly list: string;
-    finish(id: string, commit: boolean): string;
+    /** Only its owner can finish a prepared transaction, so this makes `user` that. */
+    actAs(user: string): string;
+    finish(query: Query, id: string, commit: boolean): Promise<unknown>;
+    /** Switches role for it, unless a pooler stands between, which would lend that role to others. */
+    finishAsOwner(query: Query, id: string, commit: boolean, backendId: unknown): Promise<void>;
   };
 }
 
@@ -143,6 +170,8 @@ export interface ConnectionObserver {
   onLost(error: Error): void;
 }
 
+export const UNOBSERVED: ConnectionObserver = { onError() {}, onIdle() {}, onLost() {} };
+
 /** A physical connection, while one transaction holds it. It keeps none of that transaction's state. */
 export interface Connection<N> {
   readonly native: N;
@@ -150,7 +179,16 @@ export interface Connection<N> {
   readonly defaultIsolationLevel?: IsolationLevel;
   /** Whether a statement that `pipelines` may be sent while others of its kind run. */
   readonly canPipeline?: boolean;
-  /** Rejects with `TransactionAbortedError` where it knows that a commit has not happened. */
+  readonly backendId?: unknown;
+  /** Has it find out what `receipt` and `hasDoneNothing` say, in no round trip of its own. */
+  keepReceipt?(readOnly: boolean): void;
+  readonly receipt?: Receipt | undefined;
+  /** Whether it is certain that a commit would change nothing. */
+  readonly hasDoneNothing?: boolean;
+  /**
+   * For a commit or a prepare, rejects with `TransactionAbortedError` if that has not happened, and with
+   * `TransactionInDoubtError` if it has but is not as durable as it was meant to be.
+   */
   control(command: Command): Promise<void>;
   /** Has the commands travel ahead of whatever is sent next, which must not run if one of them fails. */
   prepend?(commands: Command[]): void;
@@ -193,11 +231,6 @@ export interface Pool<N> {
   /** A callback, since nothing listens for the connection's errors until it is attached. */
   acquire(done: (error: Error | null | undefined, native: N) => void): void;
   release(native: N, discard: boolean): void;
-  /** Opens a connection that does not count against the pool, which may be full. */
-  connectApart?(): Promise<SpareConnection>;
-}
-
-export interface SpareConnection {
-  readonly query: Query;
-  close(): Promise<unknown>;
+  /** Opens a connection that does not count against the pool. */
+  openApart(): Promise<{ native: N; close(): unknown }>;
 }

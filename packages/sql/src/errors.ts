@@ -1,5 +1,8 @@
 import {
+  currentContext,
   describeError,
+  exposeCauses,
+  setCause,
   InvalidOperationError,
   type Transaction,
   TransactionAbortedError,
@@ -16,3 +19,13 @@ export function abortedBy(cause: unknown): Error {
 
 export const unavailable = (message: string): Error =>
   new InvalidOperationError('CONNECTION_UNAVAILABLE', message);
+
+/** In a scope, has an ORM's own error lead to the one that it wraps or, if it has lost that, to `inner`. */
+export function withCauses(result: unknown, inner?: () => unknown): unknown {
+  if (!currentContext()?.transaction) return result;
+  return (result as Promise<unknown>).catch((error: unknown) => {
+    exposeCauses(error);
+    setCause(error, inner?.());
+    throw error;
+  });
+}

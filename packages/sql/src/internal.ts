@@ -4,9 +4,9 @@ import { firstCopyOf } from '../../core/src/internal';
 export { deferIfAdopted, type FindHandle, routeAdopted } from './adoption';
 export { Admission, type Verdict } from './admission';
 export { ConnectionHandle, type HandleOptions } from './connection-handle';
-export { configureDriver, DataSource } from './data-source';
+export { configureDriver, DataSource, ormSources } from './data-source';
 export type * from './driver';
-export { abort, abortedBy, unavailable } from './errors';
+export { abort, abortedBy, unavailable, withCauses } from './errors';
 export { handleOf, isPooled, ManagedPool, type ProxyingDriver } from './managed-pool';
 export * from './options';
 export { OrmTransaction } from './orm-transaction';
@@ -15,6 +15,7 @@ export { type FrameKind, innermost, type Owner, SavepointFrame } from './savepoi
 export { type Ending, Savepoints } from './savepoints';
 export { Scheduler } from './scheduler';
 export { Session, type SessionResource } from './session';
+export { SpareConnection } from './spare-connection';
 export { stallClock } from './stalls';
 export type { Caller } from './statement-queue';
 

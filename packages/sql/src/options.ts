@@ -17,9 +17,14 @@ export interface EnlistOptions extends SavepointOptions {
    * as the same user. Two pools share if either says `true` and neither says `false`.
    */
   share?: boolean | undefined;
+  /**
+   * Whether to learn each transaction's id, so that PostgreSQL can be asked for the outcome if the connection is lost
+   * in COMMIT. It is on by default, and costs a small query but no round trip.
+   */
+  resolveDoubt?: boolean | undefined;
 }
 
-export function checkEnlistOptions(options: unknown, names = ['share', 'savepoints']): void {
+export function checkEnlistOptions(options: unknown, names = ['share', 'savepoints', 'resolveDoubt']): void {
   const flag = (value: unknown, name: string): void => checkType(value, name, 'boolean');
   checkFields(options, 'options', Object.fromEntries(names.map((name) => [name, flag])));
 }

@@ -1,5 +1,5 @@
 // Learns what a pool's set-up does to a connection, from one of its own connections.
-import type { Baseline, ConnectionObserver, SettingsSql } from './driver';
+import { type Baseline, type SettingsSql, UNOBSERVED } from './driver';
 import type { ManagedPool } from './managed-pool';
 
 export interface PoolSettings<N> extends Baseline {
@@ -11,8 +11,6 @@ export interface PoolSettings<N> extends Baseline {
   /** Whether its connections ask for the setting as they log in. */
   startsWith(name: string): boolean;
 }
-
-const UNOBSERVED: ConnectionObserver = { onError() {}, onIdle() {}, onLost() {} };
 
 export class SettingsReader<N> {
   loaded: PoolSettings<N> | undefined;

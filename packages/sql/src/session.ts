@@ -4,6 +4,7 @@ import {
   InvalidOperationError,
   type Resource,
   type Savepoint,
+  setCause,
   setImmediate,
   setTimeout,
   stateOf,
@@ -13,6 +14,7 @@ import {
 } from '../../core/src/internal';
 import type { ConnectionHandle } from './connection-handle';
 import type { DataSource } from './data-source';
+import { inDoubt, resolveDoubt } from './doubt';
 import type { Command, Connection, ConnectionObserver, Dialect, Modes, Query } from './driver';
 import { abort, abortedBy } from './errors';
 import { OrmTransaction } from './orm-transaction';
@@ -24,6 +26,8 @@ import type { Caller } from './statement-queue';
 /** How long the server may stay silent after a timeout, or at the final rollback. */
 const SILENCE_LIMIT_MS = 3000;
 const NO_FRAMES: Owner = [];
+
+const isTimeout = (reason: Error): boolean => (reason as { code?: string }).code === 'TRANSACTION_TIMEOUT';
 
 /** A transaction's part in a database. */
 export interface SessionResource<N> extends Resource {
@@ -51,7 +55,9 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
   /** The connection has been left in a state that its next borrower must not find. */
   dirty = false;
   lost: Error | undefined;
-  retryable = false;
+  /** How many serialization failures and deadlocks the server has reported. */
+  conflicts = 0;
+  #timedOut = false;
   #state: 'new' | 'begun' | 'ending' | 'prepared' = 'new';
   #positions: WeakMap<Transaction, Position> | undefined;
   #giveBack: ((native: N, discard: boolean) => void) | undefined;
@@ -70,6 +76,15 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
 
   get busy(): boolean {
     return this.scheduler.isBusy;
+  }
+
+  get retryable(): boolean {
+    return this.conflicts > 0 && !this.#timedOut;
+  }
+
+  /** What has doomed the work so far, if anything has. */
+  get failure(): Error | undefined {
+    return this.scheduler.savepoints.failure ?? this.lost;
   }
 
   get progress(): number | undefined {
@@ -104,8 +119,13 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
     return this.#giveBack !== undefined;
   }
 
+  protected get keepsReceipt(): boolean {
+    return this.origin!.resolvesDoubt;
+  }
+
   #start(connection: Connection<N>): void {
     this.connection = connection;
+    if (this.keepsReceipt) connection.keepReceipt?.(this.transaction.readOnly);
     this.origin!.starvation.hold(this);
     this.scheduler.queue.advance();
   }
@@ -119,6 +139,8 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
   }
 
   onError(error: Error): void {
+    if (this.dialect.classify(error) === 'conflict') this.conflicts++;
+    setCause(error, this.scheduler.savepoints.failure);
     if (this.dialect.errorAbortsTransaction && this.#state === 'begun')
       this.scheduler.savepoints.fail(error, this.scheduler.queue.running[0]?.owner ?? NO_FRAMES);
   }
@@ -183,8 +205,8 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
       release: async () => savepoints.release([frame]),
       rollback: async (reason) => {
         if (!(await this.#drop(reason, frame))) throw new Error('its statement could not be cancelled');
-        const timedOut = (reason as { code?: string }).code === 'TRANSACTION_TIMEOUT';
-        if (!this.scheduler.ended) await savepoints.undo(ending(), timedOut ? SILENCE_LIMIT_MS : undefined);
+        if (!this.scheduler.ended)
+          await savepoints.undo(ending(), isTimeout(reason) ? SILENCE_LIMIT_MS : undefined);
       },
     };
   }
@@ -232,14 +254,16 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
   }
 
   /** For two-phase commit: runs SQL of the library's own, with the settings of `source` if that is given. */
-  query(text: string, source?: DataSource<N>): ReturnType<Query> {
-    return this.scheduler.step(NO_FRAMES, source && { source, outstanding: 0 }, ({ query }) => query(text));
+  query(text: string, values?: unknown[], source?: DataSource<N>): ReturnType<Query> {
+    return this.scheduler.step(NO_FRAMES, source && { source, outstanding: 0 }, ({ query }) =>
+      query(text, values),
+    );
   }
 
   /** Hands the transaction to the server. From then on `commit` and `rollback` only give the connection back. */
-  async prepare(name: string): Promise<void> {
+  async prepare(name: string, after: string): Promise<void> {
     this.#state = 'ending';
-    await this.connection!.control({ kind: 'prepare', name });
+    await this.connection!.control({ kind: 'prepare', name, after });
     this.#state = 'prepared';
   }
 
@@ -250,7 +274,7 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
       if (this.lost) throw abortedBy(this.lost);
       if (this.#state === 'begun') await this.#commit(this.connection!);
     } catch (error) {
-      this.retryable = this.endedInConflict(error);
+      if (this.dialect.classify((error as Error).cause ?? {}) === 'conflict') this.conflicts++;
       this.scheduler.leftovers.listeners.clear();
       this.#release(!(error instanceof TransactionAbortedError));
       throw error;
@@ -259,27 +283,34 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
   }
 
   async #commit(connection: Connection<N>): Promise<void> {
+    const [{ dialect }, origin] = [this, this.origin!];
+    const isAlive = (): Promise<boolean> => connection.query('SELECT 1').then(Boolean, () => false);
     this.#state = 'ending';
+    let cause: unknown;
     try {
       await connection.control({ kind: 'commit' });
-    } catch (cause) {
-      if (cause instanceof TransactionAbortedError) throw cause;
-      // The server refused only if the error was its own and it lives on. One that is going down may have committed.
-      const refused =
-        this.dialect.classify(cause) !== 'unknown' &&
-        (await connection.query('SELECT 1').then(Boolean, () => false));
-      if (refused) throw abortedBy(cause);
-      throw new TransactionInDoubtError(
-        'The connection failed during COMMIT, so the transaction may or may not have committed. Check the data before doing the work again.',
-        { cause },
-      );
+      // A cancel ends the wait for a standby, and the server's warning of that can be switched off.
+      if (!this.#interruption || !(await dialect.outcomes?.hasStandbys(connection.query).catch(() => true)))
+        return;
+      cause = new Error('its COMMIT was interrupted, and may not have reached a standby');
+    } catch (error) {
+      if (error instanceof TransactionAbortedError) throw error;
+      if (error instanceof TransactionInDoubtError) throw inDoubt(origin, connection.receipt, error);
+      const kind = dialect.classify(error);
+      // A server that answers with an error and then goes down may have committed.
+      if (kind === 'ended' || (kind !== 'unknown' && (await isAlive()))) throw abortedBy(error);
+      cause = error;
     }
+    // Closed first, so that the server ends a transaction whose COMMIT never came.
+    this.#release(true);
+    if (!connection.hasDoneNothing) await resolveDoubt(origin, connection.receipt, cause);
   }
 
   interrupt(): void {
     if (!this.connection || this.#interruption) return;
     this.#interruption = setTimeout(() => this.#release(true), SILENCE_LIMIT_MS);
-    this.connection.cancel().catch(() => this.#release(true));
+    // Cancelled, a COMMIT PREPARED would stop waiting for its standby and pass for done.
+    if (this.#state !== 'prepared') this.connection.cancel().catch(() => this.#release(true));
   }
 
   #drop(reason: Error, frame?: SavepointFrame): Promise<boolean> {
@@ -290,7 +321,7 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
     this.scheduler.ended = reason;
     this.scheduler.leftovers.wasInterrupted = true;
     this.scheduler.leftovers.listeners.clear();
-    this.retryable ||= this.endedInConflict(reason);
+    this.#timedOut = isTimeout(reason);
     let broken = !(await this.#drop(reason)) || this.lost !== undefined;
     const isOpen = this.#state === 'begun' || this.#state === 'ending';
     this.#state = 'ending';
@@ -299,17 +330,6 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
     if (isOpen && !broken) await this.connection?.control({ kind: 'rollback' }).catch(() => (broken = true));
     clearTimeout(giveUp);
     this.#release(broken);
-  }
-
-  /** Looks through the wrappers that ORMs and our own errors put around the driver's. */
-  endedInConflict(error: unknown): boolean {
-    const errors = new Set([this.scheduler.savepoints.failure, this.lost]);
-    while (error && !errors.has(error as Error)) {
-      errors.add(error as Error);
-      const wrapper = error as { cause?: unknown; driverError?: unknown };
-      error = wrapper.cause ?? wrapper.driverError;
-    }
-    return [...errors].some((it) => it && this.dialect.classify(it) === 'conflict');
   }
 
   #release(broken: boolean): void {

@@ -47,10 +47,10 @@ export function contract(db) {
     expect(await db.stored()).toEqual([1, 2]);
   });
 
-  test('a connection lost during COMMIT is in doubt, and is not retried', async () => {
+  test('a connection lost during COMMIT is in doubt if the server cannot be asked, and is not retried', async () => {
     await using proxy = await startProxy(db.url);
     proxy.trap = { match: COMMIT, when: 'after' };
-    const pool = await db.openPool({ url: proxy.url });
+    const pool = await db.openPool({ url: proxy.url, resolveDoubt: false });
     const seen = [];
     const work = () => {
       Transaction.current.onCommit(() => seen.push('commit'));

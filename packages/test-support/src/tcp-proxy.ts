@@ -19,12 +19,17 @@ export interface Trap {
 
 export interface Proxy extends AsyncDisposable {
   url: string;
+  /** Where new connections go. With none, they are refused. */
+  target: string | undefined;
   /** How often a client has spoken after the server had. */
   roundTrips: number;
   /** Milliseconds added to each round trip. */
   delay?: number;
   /** Cuts one connection, picked by a number from 0 up to 1. */
   cut(pick: number): void;
+  cutAll(): void;
+  /** The server is not told when a client goes away. */
+  keepsServerOpen?: boolean;
   /** Changes what a client sends. */
   rewrite?: (chunk: Buffer) => Buffer;
   /** Springs once, at a request that matches: before it is forwarded, or before its reply is. */
@@ -33,10 +38,11 @@ export interface Proxy extends AsyncDisposable {
 
 export async function startProxy(target: string): Promise<Proxy> {
   const url = new URL(target);
-  const upstream = { host: url.hostname, port: Number(url.port), noDelay: true };
   const sockets = new Set<net.Socket>();
   const server = net.createServer({ noDelay: true }, (client) => {
-    const database = net.connect(upstream);
+    if (!proxy.target) return void client.destroy();
+    const { hostname, port } = new URL(proxy.target);
+    const database = net.connect({ host: hostname, port: Number(port), noDelay: true });
     let answered = true;
     let armed: Trap | undefined;
     const pass = async (chunk: Buffer, to: net.Socket, when: Trap['when']): Promise<void> => {
@@ -52,7 +58,7 @@ export async function startProxy(target: string): Promise<Proxy> {
         .on('error', () => {})
         .on('close', () => {
           sockets.delete(socket);
-          for (const it of [client, database]) it.destroy();
+          for (const it of proxy.keepsServerOpen ? [client] : [client, database]) it.destroy();
         });
     }
     client.on('data', (chunk: Buffer) => {
@@ -70,10 +76,12 @@ export async function startProxy(target: string): Promise<Proxy> {
   url.port = String((server.address() as net.AddressInfo).port);
   const proxy: Proxy = {
     url: url.href,
+    target,
     roundTrips: 0,
     cut: (pick) => void [...sockets][Math.floor(pick * sockets.size)]?.destroy(),
+    cutAll: () => sockets.forEach((it) => it.destroy()),
     async [Symbol.asyncDispose]() {
-      for (const socket of sockets) socket.destroy();
+      proxy.cutAll();
       await once(server.close(), 'close');
     },
   };

@@ -79,6 +79,10 @@ export class SandboxSession<N> extends Session<N> {
     return new SandboxScheduler(this);
   }
 
+  protected override get keepsReceipt(): boolean {
+    return false;
+  }
+
   /** It runs its transactions one at a time, which is as much isolation as any can ask for. */
   override applyModes(caller: Caller<N>, owner: Owner, { readOnly }: Modes): Promise<void> {
     return super.applyModes(caller, owner, { readOnly });
@@ -100,11 +104,12 @@ export class SandboxSession<N> extends Session<N> {
 export class SandboxResource<N> implements SessionResource<N> {
   readonly session: SandboxSession<N>;
   readonly poolHandles = new Map<DataSource<N>, ConnectionHandle<N>>();
-  retryable = false;
+  readonly #conflictsBefore: number;
   readonly #savepoint: Savepoint | undefined;
 
   constructor(session: SandboxSession<N>, source: DataSource<N>, root: Transaction | undefined) {
     this.session = session;
+    this.#conflictsBefore = session.conflicts;
     if (!root) return;
     const frame = new TransactionFrame(session.frameAround(stateOf(root).enclosing));
     frame.knowsItsWork = true;
@@ -113,6 +118,10 @@ export class SandboxResource<N> implements SessionResource<N> {
     session
       .applyModes({ source, outstanding: 0 }, session.ownerAt(root), { readOnly: true })
       .catch((error: unknown) => abort(root, error));
+  }
+
+  get retryable(): boolean {
+    return this.session.conflicts > this.#conflictsBefore;
   }
 
   savepoint(nested: Transaction): Savepoint {
@@ -133,7 +142,6 @@ export class SandboxResource<N> implements SessionResource<N> {
   }
 
   async rollback(reason: Error): Promise<void> {
-    this.retryable = this.session.endedInConflict(reason);
     await this.#savepoint?.rollback(reason).catch((error: unknown) => abort(this.session.transaction, error));
   }
 }

@@ -1,7 +1,7 @@
 // Every use of the private parts of TypeORM is in this file.
 import { currentContext, intercept, InvalidOperationError, type Method } from '../../core/src/internal';
 import { enlistPool } from '../../drivers/src/internal';
-import { type EnlistOptions, OrmTransaction, router } from '../../sql/src/internal';
+import { type EnlistOptions, ormSources, OrmTransaction, router, withCauses } from '../../sql/src/internal';
 
 type Methods = Record<string, Method>;
 
@@ -88,6 +88,7 @@ function patchClasses(source: DataSource): void {
     };
     return insideOwnTransaction(runner, () => OrmTransaction.around(begin));
   });
+  patchOnce(sample, 'query', (_, query, args) => withCauses(query(...args)));
   patchOnce(source.manager, 'transaction', (_, transaction, args) => {
     const marked = (callback: Method) => (manager: { queryRunner: Runner }) =>
       insideOwnTransaction(manager.queryRunner, () => callback(manager));
@@ -152,6 +153,7 @@ export function enlistDataSource(source: DataSource, options: EnlistOptions): vo
     get: () => master,
     set: (next: object | undefined) => void (master = adopt(next)),
   });
+  ormSources.set(source, () => master && enlistPool(master));
   if (sources.has(driver)) return;
   sources.set(driver, source);
   // A replica would not see the transaction's own writes.

@@ -87,7 +87,7 @@ export function renderCommand(command: Command): string {
     case 'rollbackTo':
       return `ROLLBACK TO SAVEPOINT ${command.name}`;
     case 'prepare':
-      return `PREPARE TRANSACTION '${command.name}'`;
+      return `${command.after}; PREPARE TRANSACTION '${command.name}'`;
     default:
       return command.kind.toUpperCase();
   }

@@ -53,7 +53,7 @@ export const sqlServer: Dialect = {
   twoPhase: {
     schema: 'dbo',
     committedOnly: ' WITH (READCOMMITTEDLOCK, READPAST)',
-    durably: (insert) => insert,
+    decide: (insert) => insert,
     tryInsert: (insert, ms) =>
       `SET LOCK_TIMEOUT ${ms}; SET XACT_ABORT ON; BEGIN TRANSACTION; ${insert}; ROLLBACK TRANSACTION`,
     explain: (error) => ERRORS[(error as { number: number }).number],

@@ -1,0 +1,52 @@
+import { clearTimeout, setTimeout } from '../../core/src/internal';
+import type { DataSource } from './data-source';
+import { type Connection, type Query, UNOBSERVED } from './driver';
+import { outside } from './router';
+
+const SILENCE_LIMIT_MS = 10_000;
+
+/** A connection apart from the pool, which may be full of work that waits for us. After an error it is opened anew. */
+export class SpareConnection<N = unknown> {
+  readonly #source: DataSource<N>;
+  readonly #limit: number;
+  #open: Promise<{ connection: Connection<N>; close(): unknown }> | undefined;
+
+  constructor(source: DataSource<N>, limit = SILENCE_LIMIT_MS) {
+    this.#source = source;
+    this.#limit = limit;
+  }
+
+  #connect(): Promise<{ connection: Connection<N> }> {
+    const { driver, pool } = this.#source;
+    return (this.#open ??= outside(() => pool.openApart()).then(({ native, close }) => ({
+      connection: driver.attach(native, pool, UNOBSERVED),
+      close,
+    })));
+  }
+
+  readonly query: Query = async (text, values) => {
+    let timer: NodeJS.Timeout | undefined;
+    const silence = new Promise<never>((_, reject) => {
+      timer = setTimeout(() => reject(new Error('the server did not answer in time')), this.#limit);
+    });
+    try {
+      return await Promise.race([this.#connect().then((it) => it.connection.query(text, values)), silence]);
+    } catch (error) {
+      void this.close();
+      throw error;
+    } finally {
+      clearTimeout(timer);
+    }
+  };
+
+  /** The id that the server gave at login. A pooler makes one up. */
+  async backendId(): Promise<unknown> {
+    return (await this.#connect()).connection.backendId;
+  }
+
+  async close(): Promise<void> {
+    const open = this.#open;
+    this.#open = undefined;
+    await open?.then((it) => it.close()).catch(() => {});
+  }
+}
