@@ -111,10 +111,8 @@ export function enlistClient(
   let source: { configure(options: EnlistOptions): void } | undefined;
   const adopt = (tarn: Tarn | undefined): Tarn | undefined => {
     const external = knex.config.connectionPool;
-    if (tarn)
-      (external && external !== tarn ? enlistPool(external) : enlistTarn(knex, tarn, driver)).configure(
-        options,
-      );
+    source = tarn && (external && external !== tarn ? enlistPool(external) : enlistTarn(knex, tarn, driver));
+    source?.configure(options);
     return tarn;
   };
   // `knex.initialize()` makes a new pool.

@@ -172,6 +172,8 @@ export class PgConnection implements Connection<Client>, Listener {
     [await this.#run(ownQuery(text, values))].flat().at(-1)!.rows;
 
   async control(command: Command): Promise<void> {
+    if (command.kind === 'commit' && !isUsable(this.native))
+      throw abortedBy(new Error('its connection was closed before the COMMIT was sent'));
     const running = this.#run(postgres.render(command).join('; '));
     if (command.kind !== 'commit' && command.kind !== 'prepare') return void (await running);
     const reply: { tag?: string; unreplicated?: unknown } = (this.#reply = {});

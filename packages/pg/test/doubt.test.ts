@@ -25,7 +25,7 @@ describe('with the connection cut at COMMIT', () => {
   let proxy, pool;
   beforeEach(async () => {
     proxy = await startProxy(db.url);
-    pool = db.newPool({ connectionString: proxy.url });
+    pool = db.newPool({ connectionString: proxy.url }).on('error', () => {});
   });
   afterEach(() => proxy[Symbol.asyncDispose]());
 
@@ -48,7 +48,7 @@ describe('with the connection cut at COMMIT', () => {
     ])(
       'a write %s is reported truthfully, with its callbacks, on a new pool and a used one',
       async (_, config, write) => {
-        const own = db.newPool({ connectionString: proxy.url, ...config });
+        const own = db.newPool({ connectionString: proxy.url, ...config }).on('error', () => {});
         for (const _round of [1, 2]) {
           await db.observer.query('DELETE FROM items');
           let status;

@@ -22,10 +22,8 @@ describe.each(Object.keys(orms))('%s', (name) => {
     let attempts = 0;
     const work = async (through) => {
       await orm.has(through, 2);
-      if (++attempts === 1)
-        await db.observer.query(
-          'BEGIN ISOLATION LEVEL SERIALIZABLE; TABLE items; INSERT INTO items VALUES (2); COMMIT',
-        );
+      const rival = 'BEGIN ISOLATION LEVEL SERIALIZABLE; TABLE items; INSERT INTO items VALUES (2); COMMIT';
+      if (++attempts === 1) await run(() => db.observer.query(rival), { option: 'Suppress' });
       await orm.insert(through, 1);
     };
     await run(() => around(work), { isolationLevel: 'Serializable', retry: { attempts: 2 } });

@@ -1,4 +1,5 @@
-import { TransactionAbortedError, TransactionScope } from 'transaction-scope';
+import { once } from 'node:events';
+import { Transaction, TransactionAbortedError, TransactionScope } from 'transaction-scope';
 import { fail, failureOf } from '../../test-support/src/promises';
 import { startProxy } from '../../test-support/src/tcp-proxy';
 import { useDatabase } from './fixture';
@@ -149,13 +150,11 @@ test('a failed Nested scope leaves the outer transaction usable, at any depth', 
 
 test('a Nested scope that times out returns although the server has gone silent', async () => {
   await using proxy = await startProxy(db.url);
-  proxy.trap = { match: /ROLLBACK TO/, when: 'before', spring: () => new Promise(() => {}) };
+  proxy.trap = { match: /ROLLBACK TO SAVEPOINT/, when: 'before', spring: () => new Promise(() => {}) };
   const pool = db.newPool({ connectionString: proxy.url });
-  async function work() {
-    // So that the timeout comes once the savepoint has been sent.
-    jest.useFakeTimers({ doNotFake: ['setImmediate', 'nextTick'] });
-    const timeOut = () => (jest.advanceTimersByTime(200), void jest.useRealTimers());
-    await failureOf(nested(() => db.insert(1, pool).then(timeOut), { timeout: 200 }));
-  }
+  const aborted = () => once(Transaction.current.signal, 'abort');
+  const inner = () => failureOf(nested(() => db.insert(1, pool).then(aborted), { timeout: 500 }));
+  // Connected first, so that the savepoint has been sent when the timeout comes.
+  const work = () => db.insert(2, pool).then(inner);
   await expect(run(work, { timeout: Infinity })).rejects.toThrow(/did not answer a rollback/);
 });

@@ -173,8 +173,9 @@ export class Scheduler<N> implements Dispatcher<N> {
     if (savepoints.failure && !job.effects?.verify) return undefined;
     if (savepoints.failure) throw abortedBy(savepoints.failure);
 
-    // A frame that has run nothing must not be made around a guest, which its rollback would then undo.
-    if (job.admittedAs) savepoints.stack.overtake(job.owner);
+    // A frame that has run nothing need not be made around a guest. Only a hand-written one may mean it as its own.
+    const { top } = savepoints.stack;
+    if (job.admittedAs && (top?.knowsItsWork || top?.abortJoined)) savepoints.stack.overtake(job.owner);
     const begin = session.takeBegin();
     const commands = savepoints.stack.enter(job.owner, text, job.admittedAs === 'read');
     if (begin) commands.unshift(begin);

@@ -297,6 +297,7 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
       if (error instanceof TransactionAbortedError) throw error;
       if (error instanceof TransactionInDoubtError) throw inDoubt(origin, connection.receipt, error);
       const kind = dialect.classify(error);
+      if (kind === 'ended') this.#release(true);
       // A server that answers with an error and then goes down may have committed.
       if (kind === 'ended' || (kind !== 'unknown' && (await isAlive()))) throw abortedBy(error);
       cause = error;
