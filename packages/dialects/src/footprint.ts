@@ -15,6 +15,8 @@ export class Footprint {
   readonly tables = new Map<string, number>();
   /** The tables that its foreign keys are checked against. */
   readonly parents = new Set<string>();
+  /** The tables that it keeps even readers out of. */
+  readonly closed = new Set<string>();
   /** Whether it might change anything at all. */
   changes = false;
   hidesSettings = false;
@@ -33,6 +35,8 @@ export class Footprint {
   conflictWith(owner: Footprint): string | undefined {
     if (owner.hidesSettings)
       return 'that has changed settings inside a function, and they cannot be kept from it';
+    const closed = [...owner.closed].find((it) => this.tables.has(it));
+    if (closed) return `that keeps even readers out of ${closed}`;
     if (!this.changes) return undefined;
     const overlaps = (table: string): boolean => {
       const [own, other] = [this.#accessTo(table), owner.#accessTo(table)];

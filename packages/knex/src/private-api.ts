@@ -35,6 +35,7 @@ const TIMED_OUT = 'a Knex query timed out, and may have run all the same';
 
 const sources = new WeakMap<Tarn, ManagedPool<object>>();
 const patched = new WeakSet<object>();
+let proxies = 0;
 
 /** The pool is patched rather than the client, which `withUserParams` copies without its methods. */
 function enlistTarn(knex: KnexClient, tarn: Tarn, driver: ProxyingDriver<object>): ManagedPool<object> {
@@ -71,17 +72,18 @@ function enlistTarn(knex: KnexClient, tarn: Tarn, driver: ProxyingDriver<object>
   });
   sources.set(tarn, source);
 
-  intercept(tarn, 'acquire', () => ({ promise: source.acquire(currentContext()).then(watchTimeout) }));
+  intercept(tarn, 'acquire', () => ({ promise: source.acquire(currentContext()).then(dressProxy) }));
   intercept(tarn, 'release', (_, __, [connection]) => (source.release(connection as object), true));
   intercept(tarn, 'destroy', (_, destroy) => source.close(destroy));
   return source;
 }
 
-function watchTimeout(connection: object): object {
+/** Gives a proxy the id that Knex's events show, and notices when Knex gives it up. */
+function dressProxy(connection: object & { __knexUid?: string }): object {
+  if (!handleOf(connection)) return connection;
+  connection.__knexUid ??= `__knexUid_scope${++proxies}`;
   const set = (): void => void handleOf(connection)!.abort(TIMED_OUT);
-  return handleOf(connection)
-    ? Object.defineProperty(connection, DISPOSED, { set, configurable: true })
-    : connection;
+  return Object.defineProperty(connection, DISPOSED, { set, configurable: true });
 }
 
 function patchDialect(dialect: KnexClient): void {

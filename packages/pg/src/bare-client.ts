@@ -38,7 +38,9 @@ interface Group {
 interface Member {
   readonly group: Group;
   readonly handle: ConnectionHandle<Client>;
+  /** A statement can start the login before `connect` is called. */
   login?: Promise<unknown>;
+  hasCalledConnect?: boolean;
 }
 
 const members = new WeakMap<Client, Member>();
@@ -70,6 +72,8 @@ export function enlistClientClass(prototype: Client): void {
         max: Infinity,
         acquire(done) {
           group.holdsHost = true;
+          // Its socket runs dry between statements that are still waiting their turn.
+          silence(group.host, 'drain');
           logIn(group.host).then(() => done(null, group.host), done as Method);
         },
         openApart: () => openApart(new (client.constructor as Library['Client'])(optionsOf(client))),
@@ -100,12 +104,15 @@ export function enlistClientClass(prototype: Client): void {
   }
 
   intercept(prototype, 'connect', (client, original, [callback]) => {
-    if (!belongsToScope(client) || members.get(client)?.login) {
+    if (!belongsToScope(client) || members.get(client)?.hasCalledConnect) {
       if (!currentContext()) return original(callback);
       // The socket must not carry this context to its later users.
       return withCallback(callback, (done) => outside(() => original(done)));
     }
-    const logInAsMember = async (): Promise<unknown> => memberOf(client) && logIn(client);
+    const logInAsMember = async (): Promise<unknown> => {
+      memberOf(client).hasCalledConnect = true;
+      return logIn(client);
+    };
     return withCallback(
       callback,
       (done) =>
@@ -132,7 +139,7 @@ export function enlistClientClass(prototype: Client): void {
 
   intercept(prototype, 'end', (client, original, [callback]) => {
     const { group, handle } = members.get(client) ?? {};
-    handle?.release();
+    handle?.release(true);
     if (
       (group?.holdsHost && group.host === client) ||
       (!handle && !isPooled(client) && deferIfAdopted(client, () => original(() => {})))
@@ -147,7 +154,11 @@ export function enlistClientClass(prototype: Client): void {
 /** Its owner is done with it, although its socket stays open until the transaction ends. */
 function emitEndEarly(client: Client): void {
   if (hasEnded(client)) return;
+  nextTick(client.emit.bind(client), 'end');
+  silence(client, 'end');
+}
+
+function silence(client: Client, name: string): void {
   const emit = client.emit.bind(client);
-  client.emit = (event: string | symbol, ...args: unknown[]) => event !== 'end' && emit(event, ...args);
-  nextTick(emit, 'end');
+  client.emit = (event: string | symbol, ...args: unknown[]) => event !== name && emit(event, ...args);
 }

@@ -1,3 +1,4 @@
+import { EventEmitter } from 'node:events';
 import { nextTick } from '../../core/src/internal';
 import { type ConnectionHandle, type FindHandle, handleOf, type Pool } from '../../sql/src/internal';
 import type { Caller } from './connection';
@@ -22,6 +23,7 @@ const OF_POOL = [
   'database',
   'ssl',
   'pipeline',
+  'binary',
   'connectionParameters',
 ] as const;
 
@@ -71,8 +73,9 @@ export function eventsFor(client: Client, find: FindHandle<Client>): Caller {
       if (event === 'error') nextTick(() => client.emit('end'));
     },
     settled() {
-      if (client.listenerCount('drain') > 0 && find().outstanding === 0 && realClientOf(find()) !== client)
-        client.emit('drain');
+      // Past the client's own `emit`, which is silenced if the connection is its own.
+      if (client.listenerCount('drain') > 0 && find().outstanding === 0)
+        EventEmitter.prototype.emit.call(client, 'drain');
     },
   };
 }

@@ -62,7 +62,6 @@ export class SubmittedStatement implements Statement<Client> {
       if (finished) return;
       finished = true;
       socket.emit = emit;
-      client.off('drain', finish);
       if (this.#cursor) detachCursor(this.#cursor);
       // pg stops the timer of `query_timeout` in a callback that a cursor never calls.
       if (!hasOwnCallback) (this.#query.callback as (() => void) | undefined)?.();
@@ -79,7 +78,7 @@ export class SubmittedStatement implements Statement<Client> {
     connection.sendStatement(isPlainQuery(this.#query) ? this.text : undefined, () => {
       try {
         connection.callAs(this.#caller, () => client.query(this.#query));
-        client.on('drain', finish);
+        connection.whenReady(finish);
       } catch (error) {
         connection.observer.onLost(error as Error);
         nextTick(() => this.#query.handleError(error as Error));

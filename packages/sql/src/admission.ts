@@ -35,6 +35,8 @@ export class Admission<N> {
   readonly #met = new WeakSet<Job<N> | Work>();
   #opaque: SavepointFrame['sent'];
   #isJudging = false;
+  /** The owner is as idle as it was, so the next guest need not wait for the clock. */
+  #hasServedGuest = false;
   #stopClock: (() => void) | undefined;
   /** Since an owner last did something, and since anyone did. */
   #idleMs = 0;
@@ -61,7 +63,7 @@ export class Admission<N> {
       !job.effects &&
       !savepoints.failure &&
       savepoints.stack.pendingOf(job.owner).length === 0;
-    if (isAlone && locks.onlyReads(text) && !this.#mayHaveHiddenSettings(job)) {
+    if (isAlone && locks.onlyReads(text) && !this.#mayBeAffected(job)) {
       job.admittedAs = 'read';
       return true;
     }
@@ -69,13 +71,13 @@ export class Admission<N> {
     return false;
   }
 
-  #mayHaveHiddenSettings(job: Job<N>): boolean {
+  #mayBeAffected(job: Job<N>): boolean {
     const { session, savepoints } = this.scheduler;
     const { log } = savepoints.stack;
     const sent = savepoints.stack.blocker(job.owner)?.sent;
     if (this.#opaque && this.#opaque === sent) return true;
     for (let i = log.length - 1; sent && i >= sent.logStart && !this.#met.has(log[i]!); i--) {
-      if (log[i]!.isRead || !session.dialect.locks.callsUnknown?.(log[i]!.text ?? '')) continue;
+      if (log[i]!.isRead || !session.dialect.locks.mayAffectReads?.(log[i]!.text ?? '')) continue;
       this.#opaque = sent;
       return true;
     }
@@ -86,7 +88,8 @@ export class Admission<N> {
   finished(job: Job<N>): void {
     if (!job.caller) return;
     this.#stuckMs = 0;
-    if (job.admittedAs === 'read' || (job.admittedAs && job.owner.length === 0)) return;
+    this.#hasServedGuest = job.admittedAs === 'read' || (Boolean(job.admittedAs) && job.owner.length === 0);
+    if (this.#hasServedGuest) return;
     [this.#idleMs, this.#ownerIssuedAt, this.#ownerFinishedAt] = [0, job.sequence, nextSequence()];
   }
 
@@ -104,6 +107,9 @@ export class Admission<N> {
       this.#stopClock ??= stallClock.start(() => this.#tick());
       for (const job of this.#isJudging ? [] : this.#prompt)
         return this.#review(job, this.#limitOf(job) === 0);
+      if (!this.#hasServedGuest || this.#isJudging || this.scheduler.queue.running.length > 0) return;
+      this.#hasServedGuest = false;
+      if (this.#idleMs > 0) this.#next();
     } else if (this.#stopClock) {
       this.#stopClock();
       this.#stopClock = undefined;

@@ -86,6 +86,9 @@ export class ConnectionHandle<N> implements Caller<N>, OrmConnection {
 
   /** Everything is queued before the first await, so callers that do not wait keep their order. */
   async control(command: Command): Promise<void> {
+    // It is done already, and a refusal would hide the error that the data layer is about to throw.
+    if (command.kind === 'rollback' && this.#firstBegin() >= 0 && this.session.scheduler.ended)
+      return void this.savepoints.splice(0);
     let context = currentContext();
     // An ORM must be able to end its transaction although that has been aborted from inside.
     while (context instanceof OrmTransaction && (context.connection ?? this) === this)
@@ -165,7 +168,9 @@ export class ConnectionHandle<N> implements Caller<N>, OrmConnection {
 
   #scopes(transaction: Transaction): Owner {
     stateOf(transaction).startTimeout();
-    return transaction.enlist(this.#host).session.ownerAt(transaction, this);
+    return transaction
+      .enlist(this.#host)
+      .session.ownerAt(transaction, this, this.savepoints[this.#firstBegin()]?.frame);
   }
 
   #ownerWith(scopes: Owner): Owner {

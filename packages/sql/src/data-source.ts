@@ -131,10 +131,12 @@ export class DataSource<N> implements ResourceManager<SessionResource<N>> {
   /** Has the pool close. It waits for its connections, so a transaction that holds one cannot wait for it. */
   async close(close: () => unknown): Promise<void> {
     router.poolClosing(this);
-    const isHeld = this.starvation.holdersAround(currentContext()).length > 0;
+    const holders = this.starvation.holdersAround(currentContext());
+    const turns = holders.flatMap((it) => it.nextTurn() ?? []);
+    if (turns.length > 0) await Promise.all(turns);
     const closing = outside(close);
     // An error that comes at once, as for closing it twice, still reaches the caller.
-    if (isHeld) await Promise.race([closing, new Promise(setImmediate)]);
+    if (holders.length > 0) await Promise.race([closing, new Promise(setImmediate)]);
     else await closing;
   }
 

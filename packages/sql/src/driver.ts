@@ -30,6 +30,8 @@ export interface Effects {
   readonly atCommit: readonly CommitAction[];
   /** It asks for notifications. */
   readonly listens: boolean;
+  /** It asks the session for the id that was last generated, for any table or for one. */
+  readonly readsLastId?: 'any' | 'one' | undefined;
   /** For a text whose meaning depends on the session: gives its real effects, or throws as `parse` does. */
   readonly verify?: ((query: Query) => Promise<Effects>) | undefined;
 }
@@ -46,7 +48,7 @@ export interface LockChange {
 export interface CommitAction {
   /** At every commit from now on, and not only at the next. */
   readonly repeats: boolean;
-  run(query: Query): Promise<void>;
+  readonly run: (query: Query) => Promise<void>;
 }
 
 /** Whether a statement might have waited, on a connection of its own, for whoever ran the others. */
@@ -60,8 +62,10 @@ export interface LocksSql {
   onlyReads(text: string): boolean;
   /** Whether it would, if the functions that it calls do. */
   looksLikeRead?(text: string): boolean;
-  /** Whether it runs code that could change settings unseen. */
-  callsUnknown?(text: string): boolean;
+  /** Whether it could change settings unseen, or keep even readers out of a table. */
+  mayAffectReads?(text: string): boolean;
+  /** Keeps the named locks that are held now until the transaction ends, if it has written. */
+  pin?(query: Query): Promise<void>;
   /** One for each session, so that it can remember what it has asked the server. */
   createJudge(query: Query): LockJudge;
 }
@@ -80,6 +84,8 @@ export interface Dialect {
   classify(error: unknown): 'conflict' | 'rejected' | 'ended' | 'unknown';
   satisfies(actual: IsolationLevel, asked: IsolationLevel): boolean;
   readonly locks: LocksSql;
+  /** The table that a statement inserts into, where the session remembers generated ids. */
+  insertsInto?(text: string): string | undefined;
   /** For a server whose default level the driver does not know. */
   readIsolationLevel?(query: Query): Promise<IsolationLevel>;
   /** A dialect has one of these two: it asks the server, or guesses from each statement. */

@@ -1,4 +1,5 @@
-// What callers leave on the connection besides settings: named locks, subscriptions, and work for a commit.
+// What callers leave on the connection besides settings: named locks, subscriptions, generated ids, and work for a commit.
+import { InvalidOperationError } from '../../core/src/internal';
 import type { CommitAction, LockChange, Query } from './driver';
 import { innermost, type SavepointFrame } from './savepoint-stack';
 import type { Caller, Job } from './statement-queue';
@@ -27,6 +28,32 @@ export class Leftovers<N> {
   wasInterrupted = false;
   #locks: Lock<N>[] = [];
   #atCommit: (CommitAction & { frame: SavepointFrame | undefined })[] = [];
+
+  /** By table, and under '' for any. A handle is overtaken when another caller inserts there after it. */
+  #inserters: Map<string, Caller<N>> | undefined;
+  #overtaken: WeakMap<Caller<N>, Set<string>> | undefined;
+
+  noteInsert(caller: Caller<N>, table: string): void {
+    if (!caller.takenAt && !this.#inserters) return;
+    for (const key of ['', table]) {
+      const last = (this.#inserters ??= new Map<string, Caller<N>>()).get(key);
+      this.#inserters.set(key, caller);
+      this.#overtaken?.get(caller)?.delete(key);
+      if (!last?.takenAt || last === caller) continue;
+      this.#overtaken ??= new WeakMap();
+      this.#overtaken.set(last, (this.#overtaken.get(last) ?? new Set<string>()).add(key));
+    }
+  }
+
+  /** Throws if the statement might be given an id that was generated for another caller. */
+  checkLastId({ effects, caller }: Job<N>): void {
+    const keys = effects?.readsLastId && this.#overtaken?.get(caller!);
+    if (!keys || !(effects.readsLastId === 'any' ? keys.has('') : [...keys].some(Boolean))) return;
+    throw new InvalidOperationError(
+      'STATEMENT_REFUSED',
+      "Another connection of the scope has inserted since this one did, so the session's last id may be that one's. Have the INSERT return its id.",
+    );
+  }
 
   /** The server lets a session take a lock twice, so it cannot keep two handles apart. */
   conflictOf({ effects, caller }: Job<N>): string | undefined {
@@ -69,13 +96,13 @@ export class Leftovers<N> {
 
   /** What the commit of a data layer's transaction has to do, if anything. */
   takeCommitActions(frame: SavepointFrame): ((query: Query) => Promise<void>) | undefined {
-    const due = this.#atCommit.filter((it) => it.repeats || it.frame === frame);
-    if (due.length === 0) return undefined;
+    const due = new Set(this.#atCommit.filter((it) => it.repeats || it.frame === frame).map((it) => it.run));
+    if (due.size === 0) return undefined;
     this.#atCommit = this.#atCommit.filter(
       (it) => it.repeats || (it.frame !== frame && it.frame!.state !== 'undone'),
     );
     return async (query) => {
-      for (const action of due) await action.run(query);
+      for (const run of due) await run(query);
     };
   }
 }

@@ -4,6 +4,7 @@ import { abort } from './errors';
 import {
   includes,
   innermost,
+  nextSequence,
   type Owner,
   type SavepointFrame,
   SavepointStack,
@@ -81,8 +82,8 @@ export class Savepoints<N> {
   }
 
   /** Throws if the frames' work cannot be kept. Otherwise does what a commit would, besides storing. */
-  protected check({ frames }: Ending<N>): Promise<void> | undefined {
-    const { session, leftovers } = this.scheduler;
+  protected check({ frames, around, caller }: Ending<N>): Promise<void> | undefined {
+    const { session, leftovers, settings } = this.scheduler;
     const first = frames[0]!;
     if (session.lost) throw session.lost;
     for (const frame of frames) if (frame.failure) throw frame.failure;
@@ -90,7 +91,13 @@ export class Savepoints<N> {
     if (this.#failed && includes(this.#failed.owner, first)) throw this.#failed.error;
     const tidy =
       first.kind === 'transaction' && first.sent && !this.#failed && leftovers.takeCommitActions(first);
-    return tidy ? this.scheduler.step([first], undefined, ({ query }) => tidy(query)) : undefined;
+    if (!tidy) return undefined;
+    return this.scheduler.step([first], undefined, async ({ query }) => {
+      const owner = [...around, frames.at(-1)!];
+      if (caller)
+        await settings?.enter({ caller, owner, sequence: nextSequence(), effects: undefined }, query);
+      await tidy(query);
+    });
   }
 
   /** Waits for a scope's statements. Rejects if its work cannot be kept. */

@@ -173,6 +173,9 @@ export class Scheduler<N> implements Dispatcher<N> {
     if (savepoints.failure && !job.effects?.verify) return undefined;
     if (savepoints.failure) throw abortedBy(savepoints.failure);
 
+    this.leftovers.checkLastId(job);
+    const table = text && session.dialect.insertsInto?.(text);
+    if (table) this.leftovers.noteInsert(job.caller!, table);
     // A frame that has run nothing need not be made around a guest. Only a hand-written one may mean it as its own.
     const { top } = savepoints.stack;
     if (job.admittedAs && (top?.knowsItsWork || top?.abortJoined)) savepoints.stack.overtake(job.owner);
@@ -197,7 +200,10 @@ export class Scheduler<N> implements Dispatcher<N> {
           .verify(connection.query)
           .then((real) => ((job.effects = real), this.#enter(job, connection)));
       if (effects) this.leftovers.note(job);
-      return connection.use(source.pool, source.settings?.loaded?.sample);
+      const using = connection.use(source.pool, source.settings?.loaded?.sample);
+      // Whoever took the lock next would not yet see the writes that it guards.
+      if (!effects?.locks.some((it) => it.action === 'unlock')) return using;
+      return Promise.resolve(using).then(() => session.dialect.locks.pin?.(connection.query));
     };
     return this.settings?.enter(job, connection.query)?.then(use) ?? use();
   }

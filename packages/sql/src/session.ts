@@ -88,13 +88,18 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
   }
 
   get progress(): number | undefined {
-    return this.scheduler.progress;
+    return this.connection && this.scheduler.progress;
+  }
+
+  nextTurn(): Promise<void> | undefined {
+    return this.busy ? this.scheduler.step(NO_FRAMES, undefined, async () => {}).catch(() => {}) : undefined;
   }
 
   /** Starts to take a connection from `source`, unless that has begun already. */
   connect(source: DataSource<N>): void {
     if (this.origin) return;
     this.origin = source;
+    source.starvation.hold(this);
     const release = (connection: Connection<N>): void =>
       connection.detach((reusable) => source.checkIn(connection.native, !reusable));
     source.starvation.watch(stateOf(this.transaction).enclosing, source.connect(this), release).then(
@@ -111,6 +116,7 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
     if (this.origin) return false;
     this.origin = source;
     this.#giveBack = giveBack;
+    source.starvation.hold(this);
     this.#start(source.driver.attach(native, source.pool, this));
     return true;
   }
@@ -126,7 +132,6 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
   #start(connection: Connection<N>): void {
     this.connection = connection;
     if (this.keepsReceipt) connection.keepReceipt?.(this.transaction.readOnly);
-    this.origin!.starvation.hold(this);
     this.scheduler.queue.advance();
   }
 
@@ -157,12 +162,17 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
     setImmediate(abort, this.transaction, error);
   }
 
-  /** The frames that a statement issued in `transaction` is in, leaving out those of the handle `except`. */
-  ownerAt(transaction: Transaction, except?: object): Owner {
+  /**
+   * The frames that a statement issued in `transaction` is in, leaving out those of the handle `except`.
+   * An ORM's transaction does not take in the work of one that the handle had `begun` before it.
+   */
+  ownerAt(transaction: Transaction, except?: object, begun?: SavepointFrame): Owner {
     const position = this.#positions?.get(transaction);
     if (!position) return NO_FRAMES;
     const inOrms = position.orms.map((it) =>
-      it.connection === except ? undefined : it.connection!.frameFor(it),
+      it.connection === except || (begun && begun.sequence < it.frame!.sequence)
+        ? undefined
+        : it.connection!.frameFor(it),
     );
     return [position.frame, ...inOrms].filter((it) => it !== undefined);
   }
@@ -336,9 +346,9 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
   #release(broken: boolean): void {
     clearTimeout(this.#interruption);
     const { connection, origin } = this;
+    origin?.starvation.letGo(this);
     if (!connection) return;
     this.connection = undefined;
-    origin!.starvation.letGo(this);
     broken ||= this.lost !== undefined;
     if (broken) connection.destroy();
     const { leftovers, settings } = this.scheduler;

@@ -7,6 +7,8 @@ import { includes, innermost, nextSequence, type Owner, type SavepointFrame } fr
 import type { Session } from './session';
 import type { Caller, Job } from './statement-queue';
 
+type Turn<N> = Pick<Job<N>, 'caller' | 'owner' | 'sequence' | 'effects'>;
+
 /** Holds a value while the server has another in force. */
 interface Slot {
   value?: string | null;
@@ -52,7 +54,7 @@ export class Settings<N> {
   }
 
   /** Puts the settings of the job's caller in force. Gives nothing when they are already. */
-  enter(job: Job<N>, query: Query): Promise<void> | undefined {
+  enter(job: Turn<N>, query: Query): Promise<void> | undefined {
     const caller = job.caller!;
     if (!this.#welcome.has(caller.source))
       return this.#admit(caller.source).then(() => this.enter(job, query));
@@ -63,8 +65,13 @@ export class Settings<N> {
     return stale.length > 0 || changes.length > 0 ? this.#enter(job, stale, changes, query) : undefined;
   }
 
-  async #enter(job: Job<N>, stale: string[], changes: readonly SettingChange[], query: Query): Promise<void> {
-    const { caller, owner } = job as Job<N> & { caller: Caller<N> };
+  async #enter(
+    job: Turn<N>,
+    stale: string[],
+    changes: readonly SettingChange[],
+    query: Query,
+  ): Promise<void> {
+    const { caller, owner } = job as Turn<N> & { caller: Caller<N> };
     if (stale.length > 0) {
       const slots = stale.map((name) => this.#slotOf(name, job));
       const previous = await this.#sql.swap(
@@ -129,7 +136,7 @@ export class Settings<N> {
     return this.#initial.get(key)!;
   }
 
-  #slotOf(name: string, job: Job<N>): Slot {
+  #slotOf(name: string, job: Turn<N>): Slot {
     const assignments = this.#assignments.get(name)!;
     while (assignments.at(-1)?.endsWith?.state === 'released') assignments.pop();
     let leftover: Slot | undefined;
@@ -144,7 +151,7 @@ export class Settings<N> {
     return leftover && !this.#setForScope.has(name) ? leftover : this.#initialSlot(name, job.caller!.source);
   }
 
-  #sees(job: Job<N>, name: string, { caller, owner, local, endsWith }: Assignment<N>): boolean {
+  #sees(job: Turn<N>, name: string, { caller, owner, local, endsWith }: Assignment<N>): boolean {
     const { source, takenAt = job.sequence } = job.caller!;
     if (!local) {
       // As with a real pool, what was left on a connection is found by those who take one later.

@@ -8,8 +8,10 @@ interface Waiter {
 
 export interface Holder {
   readonly transaction: Transaction;
-  /** Changes as it works, and is undefined while a statement runs. */
+  /** Changes as it works, and is undefined while a statement runs or its connection has yet to come. */
   readonly progress: number | undefined;
+  /** Waits for the connection, and for the statement that is running on it. */
+  nextTurn(): Promise<void> | undefined;
 }
 
 /** Notices when every connection of a pool is held by an idle transaction that waits for another of them. */
@@ -70,7 +72,8 @@ export class StarvationGuard {
     let waiter: Waiter | undefined;
     for (const it of this.#waiters) {
       for (const holder of this.holdersAround(it.context)) {
-        if (holder.progress !== undefined) blocked.add(holder);
+        if (holder.progress === undefined) continue;
+        blocked.add(holder);
         waiter = it;
       }
     }

@@ -22,7 +22,7 @@ export interface DataSource {
   options: { type: string };
   driver: { master?: object | undefined; obtainMasterConnection: Method; obtainSlaveConnection: Method };
   manager: object;
-  subscribers: { afterTransactionCommit?: unknown }[];
+  subscribers: { afterTransactionCommit?: unknown; afterTransactionRollback?: unknown }[];
   createQueryRunner(): Runner;
   createQueryBuilder(): object;
 }
@@ -59,11 +59,14 @@ function patchOnce(
 }
 
 /** By the real commit, the runner has been released or holds a connection of the scope. Its subscribers may query. */
-async function broadcastLater(runner: Runner, data: unknown, broadcast: () => unknown): Promise<void> {
+async function broadcastLater(
+  runner: Runner,
+  then: Partial<Runner>,
+  broadcast: () => unknown,
+): Promise<void> {
   const fresh = {
-    data,
+    ...then,
     isReleased: false,
-    isTransactionActive: false,
     databaseConnection: undefined,
     databaseConnectionPromise: undefined,
     releaseCallback: undefined,
@@ -107,14 +110,20 @@ function patchClasses(source: DataSource): void {
     ({ queryRunner: runner }: { queryRunner: Runner }, broadcast, args) => {
       const isHeard =
         args[0] === AFTER_COMMIT &&
-        sources.get(runner.driver)?.subscribers.some((it) => it.afterTransactionCommit);
+        sources
+          .get(runner.driver)
+          ?.subscribers.some((it) => it.afterTransactionCommit ?? it.afterTransactionRollback);
       const transaction =
         isHeard && marks.has(runner) && insideOwnTransaction(runner, () => currentContext()?.transaction);
       if (!transaction) return broadcast(...args);
-      const { data } = runner;
-      return Promise.resolve(
-        transaction.onCommit(() => broadcastLater(runner, data, () => broadcast(...args))),
-      );
+      // Subscribers tell a savepoint's end from a transaction's by the second of these.
+      const then = { data: runner.data, isTransactionActive: runner.isTransactionActive };
+      transaction.onCommit(() => broadcastLater(runner, then, () => broadcast(...args)));
+      if (!then.isTransactionActive)
+        transaction.onRollback(() =>
+          broadcastLater(runner, then, () => broadcast('AfterTransactionRollback')),
+        );
+      return Promise.resolve();
     },
   );
 

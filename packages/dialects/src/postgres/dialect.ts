@@ -1,6 +1,6 @@
 import type { Dialect } from '../../../sql/src/internal';
 import { ISOLATION, ISOLATION_LEVELS, renderCommand } from './commands';
-import { callsUnknown, createLockJudge, looksLikeRead, onlyReads } from './locks';
+import { createLockJudge, looksLikeRead, mayAffectReads, onlyReads, pin } from './locks';
 import { outcomes } from './outcomes';
 import { parse } from './parse';
 import { settings } from './settings';
@@ -9,6 +9,7 @@ import { twoPhase } from './two-phase';
 /** Ended by an administrator, or for idling or lasting too long. */
 const ENDINGS = new Set<unknown>(['57P01', '25P03', '25P04']);
 const CONFLICTS = new Set<unknown>(['40001', '40P01']);
+const INSERT_TARGET = /\binsert\s+into\s+(?:[\w$"]+\.)?"?([\w$]+)/i;
 
 export const postgres: Dialect = {
   errorAbortsTransaction: true,
@@ -21,7 +22,8 @@ export const postgres: Dialect = {
     return CONFLICTS.has(code) ? 'conflict' : severity ? 'rejected' : 'unknown';
   },
   satisfies: (actual, asked) => ISOLATION[actual].strength >= ISOLATION[asked].strength,
-  locks: { onlyReads, looksLikeRead, callsUnknown, createJudge: createLockJudge },
+  locks: { onlyReads, looksLikeRead, mayAffectReads, pin, createJudge: createLockJudge },
+  insertsInto: (text) => INSERT_TARGET.exec(text)?.[1]!.toLowerCase(),
   readIsolationLevel: async (query) => ISOLATION_LEVELS[(await query('SHOW transaction_isolation'))[0]![0]!]!,
   hasWritten: async (query) =>
     (await query('SELECT pg_current_xact_id_if_assigned() IS NOT NULL'))[0]![0] === 't',

@@ -3,7 +3,7 @@ import type { CommitAction, Effects, LockChange, SettingChange } from '../../../
 import { argumentsAt, splitStatements, unquote } from './scanner';
 
 /** Without one of these, an ordinary statement does nothing to its connection. */
-export const TELLING_CALL = /set_config|_advisory_/i;
+export const TELLING_CALL = /set_config|_advisory_|(?:last|curr)val/i;
 
 const ALIASES: Record<string, string> = {
   time: 'timezone',
@@ -15,7 +15,7 @@ const ALIASES: Record<string, string> = {
 /** These cannot be read back, or belong to the transaction. */
 const NOT_SETTINGS = /^(?:transaction(?:_isolation|_read_only|_deferrable)?|constraints|seed)$/;
 const ADVISORY = /^pg_(?:try_)?advisory_(xact_)?(lock|unlock)(_shared|_all)?$/;
-const LIKELY_NAME = /\b(?:[a-z_][\w$]*(?:\.[a-z_][\w$]*)+|role|search_path|timezone|\w+_timeout)\b/g;
+const LIKELY_NAME = /\b(?:[a-z_][\w$]*(?:\.[a-z_][\w$]*)+|role|search_path|timezone|[a-z]+_\w+)\b/g;
 
 const quote = (name: string): string => `"${name.replaceAll('"', '""')}"`;
 
@@ -82,16 +82,34 @@ function commitAction(words: string[]): CommitAction | undefined {
     : ifExists(check, table, `DELETE FROM ${table}`, true);
 }
 
+/** Deferred triggers would otherwise run at the real commit, with the settings of whoever came last. */
+const FIRE_TRIGGERS: CommitAction = {
+  repeats: false,
+  async run(query) {
+    const [names] = (
+      await query(`SELECT string_agg(format('%s.%I', connamespace::regnamespace, conname), ',') FROM pg_constraint
+        WHERE contype = 't' AND condeferred AND has_schema_privilege(connamespace, 'USAGE')
+          AND NOT pg_is_other_temp_schema(connamespace)`)
+    )[0]!;
+    if (names) await query(`SET CONSTRAINTS ${names} IMMEDIATE; SET CONSTRAINTS ${names} DEFERRED`);
+  },
+};
+
 export class EffectsReader implements Effects {
   readonly kind = 'effects';
   readonly settings: SettingChange[] = [];
   readonly locks: LockChange[] = [];
   readonly atCommit: CommitAction[] = [];
   listens = false;
+  readsLastId: Effects['readsLastId'];
   verify: Effects['verify'];
 
   get isEmpty(): boolean {
-    return this.settings.length + this.locks.length + this.atCommit.length === 0 && !this.listens;
+    return (
+      this.settings.length + this.locks.length + this.atCommit.length === 0 &&
+      !this.listens &&
+      !this.readsLastId
+    );
   }
 
   read(words: string[], values: unknown): void {
@@ -103,6 +121,8 @@ export class EffectsReader implements Effects {
       const name = unquote(word);
       if (name === 'set_config')
         changes.push(...changesInCall(argumentsAt(words, i + 1, values), words, values));
+      if (name === 'lastval') this.readsLastId = 'any';
+      if (name === 'currval') this.readsLastId ??= 'one';
       const [, xact, verb, suffix] = ADVISORY.exec(name) ?? [];
       if (!verb) return;
       const key =
@@ -120,6 +140,8 @@ export class EffectsReader implements Effects {
     for (const it of changes) if (!NOT_SETTINGS.test(it.name ?? '')) this.settings.push(it);
     const action = commitAction(words);
     if (action) this.atCommit.push(action);
+    if (this.settings.some((it) => it.local) && !this.atCommit.includes(FIRE_TRIGGERS))
+      this.atCommit.push(FIRE_TRIGGERS);
     this.listens ||= words[0] === 'listen';
   }
 

@@ -31,6 +31,14 @@ const CATALOG = `
   UNION SELECT proname, 'function', CASE prosrc WHEN '' THEN substring(pg_get_functiondef(oid) FROM '(?:BEGIN ATOMIC|RETURN )(.*)') ELSE prosrc END
     FROM pg_proc WHERE proname = ANY ($1) AND provolatile = 'v'`;
 
+const PIN = `
+  SELECT CASE objsubid::text || mode
+      WHEN '1ExclusiveLock' THEN pg_advisory_xact_lock(key) WHEN '1ShareLock' THEN pg_advisory_xact_lock_shared(key)
+      WHEN '2ExclusiveLock' THEN pg_advisory_xact_lock(classid::int, objid::int)
+      ELSE pg_advisory_xact_lock_shared(classid::int, objid::int) END
+    FROM pg_locks, LATERAL (SELECT classid::bigint << 32 | objid::bigint) _ (key)
+    WHERE locktype = 'advisory' AND pid = pg_backend_pid() AND pg_current_xact_id_if_assigned() IS NOT NULL`;
+
 interface Sketch {
   readonly access: number;
   readonly deletes: boolean;
@@ -65,8 +73,10 @@ function sketch(tokens: string[], inBody: boolean): Sketch {
   const isName = (token: string): boolean => /^["a-z_\u0080-\uffff]/.test(token);
   const isTarget = (i: number): boolean =>
     tokens[i - 1] === 'into' || (tokens[i - 1] === '.' && isTarget(i - 2));
+  const isHarmless = (i: number): boolean =>
+    HARMLESS.has(tokens[i]!) && (tokens[i - 1] !== '.' || tokens[i - 2] === 'pg_catalog');
   const calls = tokens.filter(
-    (it, i) => tokens[i + 1] === '(' && isName(it) && !HARMLESS.has(it) && !isTarget(i),
+    (it, i) => tokens[i + 1] === '(' && isName(it) && !isHarmless(i) && !isTarget(i),
   );
   return {
     access,
@@ -81,14 +91,21 @@ const sketches = (text: string, inBody = false): Sketch[] =>
   [...splitStatements(text)].map((it) => sketch(it, inBody));
 const isQuery = ({ access, tokens }: Sketch): boolean => access === Access.read && READ_VERBS.has(tokens[0]!);
 
+const blocksReads = (tokens: string[]): boolean =>
+  ['truncate', 'alter', 'drop'].includes(tokens[0]!) ||
+  (tokens[0] === 'lock' && (!tokens.includes('mode') || tokens.join(' ').includes('access exclusive')));
+
 export const looksLikeRead = (text: string): boolean =>
   /^[\s(]*(?:select|with|table|values|show|\/\*|--)/i.test(text) && sketches(text).every(isQuery);
 
 /** A visible `set_config` is kept apart like any setting. */
-export const callsUnknown = (text: string): boolean =>
+export const mayAffectReads = (text: string): boolean =>
   sketches(text).some(
-    ({ calls, tokens }) => tokens[0] === 'execute' || calls.some((it) => it !== 'set_config'),
+    ({ calls, tokens }) =>
+      tokens[0] === 'execute' || blocksReads(tokens) || calls.some((it) => it !== 'set_config'),
   );
+
+export const pin = async (query: Query): Promise<void> => void (await query(PIN));
 
 export const onlyReads = (text: string): boolean =>
   looksLikeRead(text) && sketches(text).every((it) => it.calls.length === 0);
@@ -133,6 +150,7 @@ export function createLockJudge(query: Query): LockJudge {
           for (const [kind, detail] of catalog.get(name)!) {
             const quoted = `"${detail.replaceAll('"', '""')}"`;
             if (kind === 'table') footprint.add(name, access);
+            if (kind === 'table' && blocksReads(tokens)) footprint.closed.add(name);
             if (kind === 'view') follow(detail, access > Access.read ? { access, deletes } : {});
             if (kind === 'same') follow(quoted, { access, deletes });
             if (kind === 'cascade' && deletes) follow(quoted, { access, deletes });

@@ -41,5 +41,13 @@ export const settings: SettingsSql = {
 
   isFixedAtBegin: (name) => name.startsWith('default_transaction_'),
   read: async (query, names) => (await query(READ, [names])).map(([value]) => value!),
-  swap: async (query, names, values) => (await query(SWAP, [names, values])).map(([value]) => value!),
+  async swap(query, names, values) {
+    const wanted = new Map(names.map((name, i) => [name, values[i]]));
+    // Neither role need be allowed to change the other settings, so that is done with none.
+    const steps = wanted.has('role')
+      ? [['role', 'none'], ...[...wanted].filter(([name]) => name !== 'role'), ['role', wanted.get('role')]]
+      : [...wanted];
+    const rows = await query(SWAP, [steps.map(([name]) => name), steps.map(([, value]) => value)]);
+    return names.map((name) => rows[steps.findIndex(([it]) => it === name)]![0]!);
+  },
 };
