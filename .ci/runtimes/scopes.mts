@@ -88,4 +88,11 @@ await assert.rejects((await TransactionScope.run(() => new Response(lazyBody()))
 await expectStored();
 console.log('ok: the statements of a returned stream or Response are refused');
 
+const typeOf = async (response: Response): Promise<string> => (await response.blob()).type;
+assert.equal(
+  await typeOf(await TransactionScope.run(() => new Response('hi'))),
+  await typeOf(new Response('hi')),
+);
+console.log('ok: a returned Response keeps its content type');
+
 await Promise.all([pool.end(), observer.end()]);

@@ -158,3 +158,40 @@ test.each([true, false])(
     expect([pool.totalCount, await db.stored()]).toEqual([0, commits ? [1] : []]);
   },
 );
+
+test('a bare client takes a statement before connect, and drains only when it has none left', async () => {
+  await run(async () => {
+    const [client, log] = [new pg.Client(db.url), []];
+    client.query('SELECT 1', () => log.push(1));
+    client.query(new pg.Query('SELECT 2')).on('end', () => log.push(2));
+    client.query('SELECT 3', () => log.push(3));
+    await Promise.all([once(client, 'drain'), client.connect()]);
+    expect(log).toEqual([1, 2, 3]);
+    await client.end();
+  });
+});
+
+test('a bare client that has ended leaves its settings to nobody', async () => {
+  const ask = async (text) => {
+    const client = await new pg.Client(db.url).connect();
+    return (await client.query(text).finally(() => client.end())).rows;
+  };
+  const before = await ask('SHOW work_mem');
+  expect(await run(() => ask("SET work_mem = '7MB'").then(() => ask('SHOW work_mem')))).toEqual(before);
+});
+
+test('a pool can be ended while its first statement is connecting', async () => {
+  const pool = db.newPool();
+  await run(() => Promise.all([db.insert(1, pool), db.close(pool)]));
+  expect(await db.stored()).toEqual([1]);
+});
+
+test('a data layer’s ROLLBACK after an abort does not hide its own error', async () => {
+  const error = new Error('its own');
+  const work = (client) =>
+    db
+      .insert(1, client)
+      .then(() => Transaction.current.rollback())
+      .then(() => Promise.reject(error));
+  expect(await failureOf(run(() => db.own(work)))).toBe(error);
+});

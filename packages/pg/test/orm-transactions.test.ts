@@ -186,3 +186,33 @@ test('what cannot take part is refused', () => {
     expect(() => enlist(db.pool)).toThrow(TypeError);
   expect(Object.freeze.name).toBe('freeze');
 });
+
+test('TypeORM’s subscribers hear of the real outcome, and can tell a savepoint from a transaction', async () => {
+  const [orm, heard] = [await typeOrm(), []];
+  orm.root.dataSource.subscribers.push({
+    afterTransactionCommit: ({ queryRunner }) =>
+      void heard.push(queryRunner.isTransactionActive ? 'savepoint' : 'commit'),
+    afterTransactionRollback: () => void heard.push('rollback'),
+  });
+  const work = () => orm.root.transaction((outer) => outer.transaction((inner) => inner.query('SELECT 1')));
+  await run(work);
+  await failureOf(run(() => work().then(fail)));
+  await orm.close();
+  expect(heard).toEqual(['savepoint', 'commit', 'rollback']);
+});
+
+test('Prisma’s transactions start in turn, so that waiting does not use up their timeout', async () => {
+  const [orm, log] = [orms.Prisma(db), []];
+  const work = (id) =>
+    orm.transaction(orm.root, async (through) => {
+      log.push(id);
+      await orm.insert(through, id);
+      log.push(id);
+    });
+  await run(() => Promise.all([1, 2, 3].map(work)));
+  await orm.close();
+  expect([log, await db.stored()]).toEqual([
+    [1, 1, 2, 2, 3, 3],
+    [1, 2, 3],
+  ]);
+});

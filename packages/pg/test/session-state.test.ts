@@ -154,3 +154,63 @@ test('temporary tables and cursors end with a data layer’s transaction, as it 
   );
   expect(await db.stored()).toEqual([1]);
 });
+
+test.each(['(7)', '(-7)', '(-1, 2)', '_shared(7)', '_shared(1, 2)'])(
+  'pg_advisory_unlock%s frees the lock only once the writes that it guards are stored',
+  async (call) => {
+    const isFree = async () =>
+      (await db.observer.query(`SELECT pg_try_advisory_xact_lock${call.replace('_shared', '')} AS it`))
+        .rows[0].it;
+    const guarded = (work) =>
+      withClient(async (client) => {
+        await client.query(`SELECT pg_advisory_lock${call}`);
+        await work(client);
+        await client.query(`SELECT pg_advisory_unlock${call}`);
+        return isFree();
+      });
+    expect(await run(() => guarded((client) => client.query('TABLE items')))).toBe(true);
+    expect(await run(() => guarded((client) => db.insert(1, client)))).toBe(false);
+    expect(await isFree()).toBe(true);
+  },
+);
+
+test('a handle is never given the id that another has generated', async () => {
+  await db.observer.query('CREATE TABLE a (id serial); CREATE TABLE b (id serial)');
+  const ask = (call, table) =>
+    run(() =>
+      withClient(async (client) => {
+        const { rows } = await client.query('INSERT INTO a DEFAULT VALUES RETURNING id');
+        if (table) await db.pool.query(`INSERT INTO ${table} DEFAULT VALUES`);
+        return (await client.query(`SELECT ${call}::int AS id`)).rows[0].id === rows[0].id;
+      }),
+    ).catch((error) => error.code);
+  expect(await ask('lastval()')).toBe(true);
+  expect(await ask("currval('a_id_seq')", 'b')).toBe(true);
+  expect(await ask('lastval()', 'b')).toBe('STATEMENT_REFUSED');
+  expect(await ask("currval('a_id_seq')", 'a')).toBe('STATEMENT_REFUSED');
+});
+
+test('a deferred trigger sees the SET LOCAL of the transaction that queued it', async () => {
+  await db.observer.query(`
+    CREATE TABLE notes (tenant text); CREATE TABLE audit (wanted text, seen text);
+    CREATE FUNCTION on_note() RETURNS trigger LANGUAGE plpgsql
+      AS $$ BEGIN INSERT INTO audit VALUES (NEW.tenant, current_setting('app.tenant')); RETURN NEW; END $$;
+    CREATE CONSTRAINT TRIGGER noted AFTER INSERT ON notes INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION on_note()`);
+  const write = (name) =>
+    own((client) => client.query(`SET LOCAL app.tenant = '${name}'; INSERT INTO notes VALUES ('${name}')`));
+  await run(() => Promise.all([write('a'), write('b')]));
+  expect((await db.observer.query('SELECT wanted || seen AS it FROM audit ORDER BY 1')).rows).toEqual([
+    { it: 'aa' },
+    { it: 'bb' },
+  ]);
+});
+
+test('a setting that a role may not change is restored along with the role', async () => {
+  const read = "SELECT current_user || current_setting('session_replication_role') AS it";
+  await run(async () => {
+    await own((client) =>
+      client.query('SET LOCAL session_replication_role = replica; SET LOCAL ROLE pg_monitor'),
+    );
+    expect((await db.pool.query(read)).rows).toEqual([{ it: 'postgresorigin' }]);
+  });
+});

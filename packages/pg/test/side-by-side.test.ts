@@ -4,6 +4,7 @@ import { TransactionScope } from 'transaction-scope';
 import { useFastStallClock } from '../../sql/test/stall-clock';
 import { fail, failureOf } from '../../test-support/src/promises';
 import { useDatabase } from './fixture';
+import { orms } from './orms';
 
 const db = useDatabase();
 const clock = useFastStallClock();
@@ -185,4 +186,36 @@ test('a transaction that is busy is not taken for starved', async () => {
   });
   await audit;
   expect([clock.ticks > 2, await db.stored()]).toEqual([true, [1, 2]]);
+});
+
+test('a read waits for a transaction that has emptied its table', async () => {
+  const work = async () => {
+    let reading;
+    await own(async (client) => {
+      await client.query('TRUNCATE items');
+      reading = valueOf(db.pool, 'SELECT count(*)::int FROM items');
+      await client.query('SELECT 1');
+      await db.insert(2, client);
+    });
+    return reading;
+  };
+  expect(await run(work)).toBe(1);
+});
+
+test('an ORM’s rollback never silently undoes the write of a transaction begun before it', async () => {
+  const orm = orms.Knex(db);
+  const work = () =>
+    orm.transaction(orm.root, (first) =>
+      failureOf(
+        orm.transaction(orm.root, (second) =>
+          orm
+            .insert(second, 2)
+            .then(() => orm.insert(first, 1))
+            .then(fail),
+        ),
+      ),
+    );
+  const error = await failureOf(run(work));
+  await orm.close();
+  expect([error.code, await db.stored()]).toEqual(['TRANSACTION_ABORTED', []]);
 });

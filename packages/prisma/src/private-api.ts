@@ -16,6 +16,7 @@ import {
   router,
   withCauses,
 } from '../../sql/src/internal';
+import { inTurn } from './turns';
 
 interface Loader {
   options: unknown;
@@ -54,7 +55,7 @@ export function enlistPrisma(prisma: Prisma, options: EnlistOptions): void {
   enlisted.add(loader);
 
   intercept(prisma._originalClient, '_transactionWithCallback', (_, begin, args) =>
-    OrmTransaction.around(() => begin(...args)),
+    inTurn(() => OrmTransaction.around(() => begin(...args))),
   );
 
   let source: DataSource<unknown> | undefined;

@@ -46,8 +46,8 @@ const DOWNLEVELLED =
 /** Blocks whose owner has not suspended yet. They all belong to the current synchronous run. */
 const entering: Block[] = [];
 const suspensions = createSlot<Suspension>();
-/** The promises that were made while a block was entering. */
-const recent = createSlot<true>();
+/** How many blocks were entering when a promise was made. */
+const recent = createSlot<number>();
 const yielded = new Set<Yielded>();
 const resolved = Promise.resolve();
 
@@ -116,13 +116,15 @@ export function currentValue(): Ambient | undefined {
 }
 
 function init(promise: object, parent: object | undefined): void {
-  if (entering.length > 0) recent.set(promise, true);
+  if (entering.length > 0) recent.set(promise, entering.length);
   if (muted) return;
   try {
     if (yielded.size > 0 && !(parent && parent === lastHandedBack)) reenterGenerator(init);
     // Node may have given the promise the lost value already.
-    if (entering.at(-1)?.returningAt && dropReturned(callersOf(init)))
+    if (entering.at(-1)?.returningAt && dropReturned(callersOf(init), parent === undefined)) {
       resumeWith(promise, storage.getStore());
+      recent.set(promise, entering.length);
+    }
     if (parent === undefined) return;
     lastAwait = promise;
     if (parent === lastHandedBack) {
@@ -195,10 +197,12 @@ function before(promise: object): void {
 
 function settled(promise: object): void {
   if (running && promise !== resumedUnder) lastSettled = promise;
-  if (entering.length === 0 || muted || recent.get(promise)) return;
+  if (entering.length === 0 || muted) return;
   // A function's own promise is older than its blocks.
+  const younger = entering.slice(recent.get(promise) ?? 0);
+  if (younger.length === 0) return;
   const stack = callersOf(settled);
-  for (const block of entering) if (isOnStack(block, stack.length, stack)) block.returningAt = stack.length;
+  for (const block of younger) if (isOnStack(block, stack.length, stack)) block.returningAt = stack.length;
 }
 
 /** Whether the function that was at `depth` when the block was entered is still there. */
@@ -208,11 +212,14 @@ function isOnStack(block: Block, depth: number, stack: Frame[]): boolean {
 }
 
 /** An async function that ends before its first await looks like a synchronous factory, but its caller is no owner. */
-function dropReturned(stack: Frame[]): boolean {
+function dropReturned(stack: Frame[], mayBeNewCall = false): boolean {
   const count = entering.length;
+  // The same function, called again, starts by making its own promise.
+  const isCalledAgain = ({ returningAt, stack: then }: Block): boolean =>
+    mayBeNewCall && stack.length === returningAt && stack[0]!.precedes(then[then.length - returningAt]!);
   for (
     let block = entering.at(-1);
-    block?.returningAt && !isOnStack(block, block.returningAt, stack);
+    block?.returningAt && (!isOnStack(block, block.returningAt, stack) || isCalledAgain(block));
     block = entering.at(-1)
   ) {
     block.value.lose(LEFT_OPEN);

@@ -56,6 +56,12 @@ export class Frame {
     return name ? `${name} (${place})` : place;
   }
 
+  /** Whether it stands earlier in the source than `other`. */
+  precedes(other: Frame): boolean {
+    const [a, b] = [this.#site, other.#site];
+    return (a.getLineNumber()! - b.getLineNumber()! || a.getColumnNumber()! - b.getColumnNumber()!) < 0;
+  }
+
   runsSameFunction(other: Frame): boolean {
     return (
       this.#functionLine === other.#functionLine &&

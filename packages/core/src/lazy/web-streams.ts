@@ -80,7 +80,9 @@ export function confineTransform(
 }
 
 export function confineResponse(response: Response, rule: Confinement): Response {
-  // The headers first: Bun forgets the content type of a text once that has become a stream.
+  // Bun forgets the content type of a text once its `body` has been looked at, and such a body runs no code.
+  const { Bun } = globalThis as { Bun?: { inspect(value: unknown): string } };
+  if (Bun && /\n {2}(?:Blob|FileRef) [^\n]*\n}$/.test(Bun.inspect(response))) return response;
   const { headers, body, status, statusText } = response;
   if (!body || body.locked) return response;
   if (process.versions.deno)

@@ -229,6 +229,27 @@ cases['the caller of an async function that ends before its first await does not
     );
   };
 
+cases['nor does its next call'] = async () => {
+  async function work(fails) {
+    const scope = new TransactionScope();
+    if (fails) throw new Error('invalid');
+    await pause();
+    scope.complete();
+    await scope[Symbol.asyncDispose]();
+  }
+  for (const calls of [
+    [true, true],
+    [true, false],
+  ]) {
+    const results = await Promise.allSettled(calls.map(work));
+    assert.equal(now(), undefined);
+    assert.deepEqual(
+      results.map((it) => it.status === 'rejected'),
+      calls,
+    );
+  }
+};
+
 cases['an owner may settle an older promise before its first await'] = async () => {
   let open;
   const opened = new Promise((resolve) => (open = resolve));
