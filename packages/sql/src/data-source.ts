@@ -124,6 +124,10 @@ export class DataSource<N> implements ResourceManager<SessionResource<N>> {
     );
   }
 
+  openApart(): ReturnType<Pool<N>['openApart']> {
+    return outside(() => this.pool.openApart());
+  }
+
   checkIn(native: N, discard: boolean): void {
     outside(() => this.pool.release(native, discard));
   }

@@ -1,7 +1,6 @@
 import { clearTimeout, setTimeout } from '../../core/src/internal';
 import type { DataSource } from './data-source';
 import { type Connection, type Query, UNOBSERVED } from './driver';
-import { outside } from './router';
 
 const SILENCE_LIMIT_MS = 10_000;
 
@@ -18,7 +17,7 @@ export class SpareConnection<N = unknown> {
 
   #connect(): Promise<{ connection: Connection<N> }> {
     const { driver, pool } = this.#source;
-    return (this.#open ??= outside(() => pool.openApart()).then(({ native, close }) => ({
+    return (this.#open ??= this.#source.openApart().then(({ native, close }) => ({
       connection: driver.attach(native, pool, UNOBSERVED),
       close,
     })));
