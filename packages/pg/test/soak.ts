@@ -1,6 +1,6 @@
 // Many callers move money through a small pool while backends are killed and sockets cut under them.
+import { watchTimers } from './watch-timers';
 import assert from 'node:assert/strict';
-import nodeTimers from 'node:timers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import { Transaction, TransactionInDoubtError, TransactionScope } from 'transaction-scope';
@@ -14,25 +14,12 @@ const POOL_SIZE = 10;
 const ACCOUNTS = 60;
 const OPENING_BALANCE = 1000;
 const FAULT_INTERVAL_MS = 60;
+const IN_DOUBT_LIMIT = 1 / 10_000;
 const LIMIT_MS = 15 * 60_000;
 
 let seed = 7;
 const random = () => (seed = (seed * 48271) % 2147483647) / 2147483647;
 const below = (limit) => Math.floor(random() * limit);
-
-/** Gives the function that counts the timers still pending, unreferenced ones included. */
-function watchTimers() {
-  let timers = [];
-  const pending = () => (timers = timers.filter((timer) => !timer._destroyed)).length;
-  for (const name of ['setTimeout', 'setInterval']) {
-    const original = globalThis[name];
-    globalThis[name] = nodeTimers[name] = (...args) => {
-      if (timers.length > 10_000) pending();
-      return timers[timers.push(original(...args)) - 1];
-    };
-  }
-  return pending;
-}
 
 function kindOf(error) {
   if (error instanceof TransactionInDoubtError) return 'in doubt';
@@ -83,16 +70,20 @@ async function transfer(pool, id) {
   return { kind: await running.then(() => 'committed', kindOf), status };
 }
 
+/** Gives how many connections were cut at a COMMIT, before and after the server had it. */
 async function injectFaults(admin, proxy, isOver) {
+  const cutAtCommit = { before: 0, after: 0 };
+  const trap = (when) => ({ match: COMMIT, when, spring: async () => void cutAtCommit[when]++ });
   for (let turn = 0; !isOver(); turn++) {
     await sleep(FAULT_INTERVAL_MS);
     if (turn % 3 === 0) proxy.cut(random());
-    else if (turn % 3 === 1) proxy.trap = { match: COMMIT, when: random() < 0.5 ? 'before' : 'after' };
+    else if (turn % 3 === 1) proxy.trap = trap(random() < 0.5 ? 'before' : 'after');
     else {
       await admin.query(`SELECT pg_terminate_backend(pid) FROM
         (SELECT pid FROM pg_stat_activity WHERE application_name = 'soak' ORDER BY random() LIMIT 1) victim`);
     }
   }
+  return cutAtCommit;
 }
 
 async function main() {
@@ -114,13 +105,17 @@ async function main() {
     application_name: 'soak',
   };
   const pool = enlist(new pg.Pool(config)).on('error', () => {});
+  await TransactionScope.run(async () => {
+    await pool.query('SELECT 1');
+    assert.notEqual(pendingTimers(), 0, "The library's timers are not being watched.");
+  });
 
   const results = [];
   let next = 0;
   const caller = async () => {
     for (let id = next++; id < TRANSFERS; id = next++) results[id] = await transfer(pool, id);
   };
-  await Promise.all([
+  const [cutAtCommit] = await Promise.all([
     injectFaults(admin, proxy, () => next >= TRANSFERS),
     ...Array.from({ length: CALLERS }, caller),
   ]);
@@ -147,7 +142,7 @@ async function main() {
     timers: pendingTimers(),
     unhandledRejections,
   };
-  console.log(outcomes, faults);
+  console.log(outcomes, { cutAtCommit }, faults);
 
   await Promise.all([pool.end(), admin.end()]);
   await proxy[Symbol.asyncDispose]();
@@ -156,9 +151,15 @@ async function main() {
     Object.entries(faults).filter(([, value]) => value !== 0),
     [],
   );
+  const { 'in doubt': inDoubt = 0, ...known } = outcomes;
+  assert.ok(inDoubt / TRANSFERS < IN_DOUBT_LIMIT, `${inDoubt} transfers stayed in doubt.`);
   // Every kind of fault must have happened, and nothing else.
-  const kinds = ['committed', 'cut', 'deadlocked', 'in doubt', 'killed', 'signalled', 'timed out', 'vetoed'];
-  assert.deepEqual(Object.keys(outcomes).sort(), kinds);
+  assert.ok(
+    cutAtCommit.before > 0 && cutAtCommit.after > 0,
+    'A COMMIT must be cut on its way in, and on its way out.',
+  );
+  const kinds = ['committed', 'cut', 'deadlocked', 'killed', 'signalled', 'timed out', 'vetoed'];
+  assert.deepEqual(Object.keys(known).sort(), kinds);
 }
 
 main().catch((error) => {
