@@ -76,7 +76,6 @@ export class PgConnection implements Connection<Client>, Listener {
 
   onTag(tag: string): void {
     if (this.#reply) this.#reply.tag = tag;
-    else this.#probe?.noteTag(tag);
   }
 
   onNotice(notice: unknown): void {

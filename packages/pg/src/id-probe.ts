@@ -5,8 +5,7 @@ import type { Client } from './private-api';
 import type { Trailer } from './protocol-observer';
 
 const sql = postgres.outcomes!;
-/** A write to a foreign table takes no id, and a notification takes one only as it commits. */
-const ACTS_WITHOUT_ID = /^(?:INSERT \d+|UPDATE|DELETE|MERGE|COPY) [1-9]|^NOTIFY/;
+const MAX_UNREAD_TEXTS = 100;
 
 /** By pool: whether its server has shown that it can answer. */
 const supports = new WeakMap<object, boolean>();
@@ -21,7 +20,10 @@ export class IdProbe {
   #statements = 0;
   /** How many statements are known to have left it without an id. */
   #cleared = 0;
-  #hasActed = false;
+  /** Writes to foreign tables, notifications and held cursors take no id, so only a plain read has surely done nothing. */
+  #mayHaveActed = false;
+  /** Read only when it matters, or to bound the memory. */
+  readonly #unread: string[] = [];
 
   constructor(client: Client, pool: object, readOnly: boolean) {
     this.#readOnly = readOnly;
@@ -30,33 +32,35 @@ export class IdProbe {
   }
 
   get hasDoneNothing(): boolean {
-    return !this.receipt && !this.#hasActed && this.#cleared === this.#statements;
+    this.#readTexts();
+    return !this.receipt && !this.#mayHaveActed && this.#cleared === this.#statements;
   }
 
-  noteTag(tag: string): void {
-    this.#hasActed ||= !this.receipt && ACTS_WITHOUT_ID.test(tag);
+  #readTexts(): void {
+    const texts = new Set(this.#unread.splice(0));
+    this.#mayHaveActed ||= ![...texts].every((it) => postgres.locks.onlyReads(it));
   }
 
   /** Notes a statement, and gives what should follow it, if anything. */
   after(text: string | undefined): Trailer | undefined {
-    if (this.receipt) return undefined;
-    this.#hasActed ||= /pg_notify/i.test(text ?? '');
-    if (this.#readOnly || (text !== undefined && sql.cannotWrite(text))) return undefined;
+    if (this.receipt || (text !== undefined && sql.cannotWrite(text))) return undefined;
+    if (this.#unread.push(text ?? 'execute') > MAX_UNREAD_TEXTS) this.#readTexts();
+    if (this.#readOnly) return undefined;
     const count = ++this.#statements;
     const isSupported = supports.get(this.#pool);
-    // Nothing can follow a COPY, which takes over the connection.
-    if (isSupported === false || text === undefined || /\bcopy\b/i.test(text)) return undefined;
+    if (isSupported === false || text === undefined || sql.takesOver(text)) return undefined;
     const known = servers.get(this.#client);
     return {
       text: known ? sql.idQuery : sql.receiptQuery,
-      mayFail: !isSupported,
+      // The role of the moment may not be allowed to identify the server.
+      mayFail: !isSupported || !known,
       onRow: ([id, backend, server = known]) => {
         supports.set(this.#pool, true);
         if (backend === String(this.#client.processID)) servers.set(this.#client, server!);
         if (id) this.receipt = { id, server: server! };
         else this.#cleared = count;
       },
-      onUnsupported: () => void supports.set(this.#pool, false),
+      onUnsupported: () => void supports.set(this.#pool, supports.get(this.#pool) ?? false),
     };
   }
 }

@@ -39,6 +39,11 @@ describe('with the connection cut at COMMIT', () => {
     test.each([
       ['with values', {}, (through) => db.insert(1, through)],
       ['as text', {}, (through) => through.query('INSERT INTO items VALUES (1)')],
+      [
+        'that names a copy',
+        {},
+        (through) => through.query("INSERT INTO items VALUES (sign(length('a copy')))"),
+      ],
       ['after reads', {}, (through) => through.query('SELECT 1').then(() => db.insert(1, through))],
       [
         'in a pipeline',
@@ -72,8 +77,12 @@ describe('with the connection cut at COMMIT', () => {
       },
     );
 
-    test('a notification, which takes no id before the commit, is', async () => {
-      expect(await cut(() => pool.query('NOTIFY news'))).toBe('TRANSACTION_IN_DOUBT');
+    test.each([
+      'NOTIFY news',
+      "DO 'BEGIN NOTIFY news; END'",
+      'DECLARE held CURSOR WITH HOLD FOR TABLE items',
+    ])('%s, which takes no id before the commit, is', async (text) => {
+      expect(await cut(() => pool.query(text))).toBe('TRANSACTION_IN_DOUBT');
     });
   });
 
@@ -109,12 +118,20 @@ describe('with the connection cut at COMMIT', () => {
 
 test('learning the id does not take the snapshot early', async () => {
   const work = async () => {
-    await db.pool.query('SET LOCAL lock_timeout = 5000');
+    await db.pool.query("/* first */ SET LOCAL app.note = 'a;b'");
     await db.pool.query('LOCK deferred');
     await db.insert(1, db.observer);
     return (await db.pool.query('TABLE items')).rowCount;
   };
   expect(await run(work, { isolationLevel: 'RepeatableRead' })).toBe(1);
+});
+
+test('a role that may not identify the server can still write', async () => {
+  await db.observer.query('REVOKE EXECUTE ON FUNCTION pg_control_system FROM PUBLIC');
+  const asRole = () => db.pool.query('SET LOCAL ROLE pg_write_all_data').then(() => db.insert(2));
+  await run(() => db.insert(1).then(() => run(asRole, { option: 'RequiresNew' })));
+  await db.observer.query('GRANT EXECUTE ON FUNCTION pg_control_system TO PUBLIC');
+  expect(await db.stored()).toEqual([1, 2]);
 });
 
 test.each([

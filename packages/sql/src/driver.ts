@@ -110,6 +110,8 @@ export interface OutcomesSql {
   /** Gives that, the backend's id, and the `server` of a receipt. */
   readonly receiptQuery: string;
   cannotWrite(text: string): boolean;
+  /** Whether it takes over the connection, so that nothing can follow it. */
+  takesOver(text: string): boolean;
   /** Whether a commit has to be confirmed by another server. */
   hasStandbys(query: Query): Promise<boolean>;
   /** Gives nothing if it is too early to say, and 'InDoubt' if this server's word cannot be taken. */
