@@ -186,6 +186,18 @@ test('a handle is never given the id that another has generated', async () => {
     ).catch((error) => error.code);
   expect(await ask('lastval()')).toBe(true);
   expect(await ask("currval('a_id_seq')", 'b')).toBe(true);
+  const batch = (client) =>
+    db
+      .insert(1, client)
+      .then(() => db.insert(2))
+      .then(() => client.query('INSERT INTO a DEFAULT VALUES; SELECT lastval()'));
+  await run(() => withClient(batch));
+  const drawn = (client) =>
+    client
+      .query("SELECT nextval('a_id_seq')")
+      .then(() => db.pool.query('INSERT INTO a DEFAULT VALUES'))
+      .then(() => client.query("SELECT currval('a_id_seq')"));
+  expect((await failureOf(run(() => withClient(drawn)))).code).toBe('STATEMENT_REFUSED');
   expect(await ask('lastval()', 'b')).toBe('STATEMENT_REFUSED');
   expect(await ask("currval('a_id_seq')", 'a')).toBe('STATEMENT_REFUSED');
 });
@@ -198,10 +210,14 @@ test('a deferred trigger sees the SET LOCAL of the transaction that queued it', 
     CREATE CONSTRAINT TRIGGER noted AFTER INSERT ON notes INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION on_note()`);
   const write = (name) =>
     own((client) => client.query(`SET LOCAL app.tenant = '${name}'; INSERT INTO notes VALUES ('${name}')`));
-  await run(() => Promise.all([write('a'), write('b')]));
+  await run(async () => {
+    await db.pool.query("SET LOCAL app.tenant = 'c'; INSERT INTO notes VALUES ('c')");
+    await Promise.all([write('a'), write('b')]);
+  });
   expect((await db.observer.query('SELECT wanted || seen AS it FROM audit ORDER BY 1')).rows).toEqual([
     { it: 'aa' },
     { it: 'bb' },
+    { it: 'cc' },
   ]);
 });
 
@@ -213,4 +229,33 @@ test('a setting that a role may not change is restored along with the role', asy
     );
     expect((await db.pool.query(read)).rows).toEqual([{ it: 'postgresorigin' }]);
   });
+});
+
+test('a deferred trigger that reads no setting waits for the scope’s commit', async () => {
+  await db.observer.query(`
+    CREATE TABLE entries (amount int);
+    CREATE FUNCTION balanced() RETURNS trigger LANGUAGE plpgsql
+      AS 'BEGIN ASSERT (SELECT sum(amount) FROM entries) = 0; RETURN NEW; END';
+    CREATE CONSTRAINT TRIGGER balanced AFTER INSERT ON entries INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION balanced()`);
+  await run(async () => {
+    await db.pool.query('INSERT INTO entries VALUES (-1)');
+    await own((client) => client.query("SET LOCAL app.tenant = 'a'"));
+    await db.pool.query('INSERT INTO entries VALUES (1)');
+  });
+  expect((await db.observer.query('TABLE entries')).rowCount).toBe(2);
+});
+
+test('a rollback that would free a lock ahead of the writes that it guards aborts the scope', async () => {
+  const work = async (client) => {
+    for (const text of [
+      'SELECT pg_advisory_lock(7)',
+      'INSERT INTO items VALUES (1)',
+      'BEGIN',
+      'SELECT pg_advisory_unlock(7)',
+      'ROLLBACK',
+    ])
+      await client.query(text);
+  };
+  await expect(run(() => withClient(work))).rejects.toThrow(/not its own/);
+  expect(await db.stored()).toEqual([]);
 });

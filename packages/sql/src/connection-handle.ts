@@ -11,7 +11,14 @@ import type { Command, Effects, Modes, Statement } from './driver';
 import { abort, unavailable } from './errors';
 import { type OrmConnection, OrmTransaction } from './orm-transaction';
 import type { Router } from './router';
-import { type FrameKind, includes, nextSequence, type Owner, SavepointFrame } from './savepoint-stack';
+import {
+  type FrameKind,
+  includes,
+  markForeignWork,
+  nextSequence,
+  type Owner,
+  SavepointFrame,
+} from './savepoint-stack';
 import type { Ending } from './savepoints';
 import type { Session } from './session';
 import type { Caller } from './statement-queue';
@@ -77,7 +84,15 @@ export class ConnectionHandle<N> implements Caller<N>, OrmConnection {
 
   /** Throws if the statement cannot run here. */
   execute(statement: Statement<N>, effects?: Effects): void {
-    this.send(statement, this.#ownerWith(this.#scopes(this.transactionOf(currentContext()))), effects);
+    const scopes = this.#scopes(this.transactionOf(currentContext()));
+    const begun = scopes.length > 0 && this.savepoints[this.#firstBegin()]?.frame;
+    // Sent in the callback of an ORM's later transaction, it runs there, but is still the work of this one.
+    if (begun && !this.session.dialect.locks.onlyReads(statement.text ?? ''))
+      markForeignWork(
+        scopes.filter((it) => it.kind !== 'scope'),
+        begun.sequence,
+      );
+    this.send(statement, this.#ownerWith(scopes), effects);
   }
 
   protected send(statement: Statement<N>, owner: Owner, effects: Effects | undefined): void {
@@ -168,9 +183,7 @@ export class ConnectionHandle<N> implements Caller<N>, OrmConnection {
 
   #scopes(transaction: Transaction): Owner {
     stateOf(transaction).startTimeout();
-    return transaction
-      .enlist(this.#host)
-      .session.ownerAt(transaction, this, this.savepoints[this.#firstBegin()]?.frame);
+    return transaction.enlist(this.#host).session.ownerAt(transaction, this);
   }
 
   #ownerWith(scopes: Owner): Owner {

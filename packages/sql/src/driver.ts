@@ -48,6 +48,8 @@ export interface LockChange {
 export interface CommitAction {
   /** At every commit from now on, and not only at the next. */
   readonly repeats: boolean;
+  /** Also ahead of the transaction's first statement, for the work that came before it. */
+  readonly precedes?: boolean;
   readonly run: (query: Query) => Promise<void>;
 }
 
@@ -64,8 +66,8 @@ export interface LocksSql {
   looksLikeRead?(text: string): boolean;
   /** Whether it could change settings unseen, or keep even readers out of a table. */
   mayAffectReads?(text: string): boolean;
-  /** Keeps the named locks that are held now until the transaction ends, if it has written. */
-  pin?(query: Query): Promise<void>;
+  /** Keeps the named locks that are held now until the transaction ends, if it has written or `text` may. Gives whether it did. */
+  pin?(query: Query, text: string): Promise<boolean>;
   /** One for each session, so that it can remember what it has asked the server. */
   createJudge(query: Query): LockJudge;
 }
@@ -84,7 +86,7 @@ export interface Dialect {
   classify(error: unknown): 'conflict' | 'rejected' | 'ended' | 'unknown';
   satisfies(actual: IsolationLevel, asked: IsolationLevel): boolean;
   readonly locks: LocksSql;
-  /** The table that a statement inserts into, where the session remembers generated ids. */
+  /** The table that a statement inserts into, where the session remembers generated ids. '*' is any table. */
   insertsInto?(text: string): string | undefined;
   /** For a server whose default level the driver does not know. */
   readIsolationLevel?(query: Query): Promise<IsolationLevel>;

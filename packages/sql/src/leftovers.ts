@@ -1,11 +1,12 @@
 // What callers leave on the connection besides settings: named locks, subscriptions, generated ids, and work for a commit.
 import { InvalidOperationError } from '../../core/src/internal';
-import type { CommitAction, LockChange, Query } from './driver';
-import { innermost, type SavepointFrame } from './savepoint-stack';
+import type { CommitAction, LockChange, LocksSql, Query } from './driver';
+import { innermost, markForeignWork, type SavepointFrame } from './savepoint-stack';
 import type { Caller, Job } from './statement-queue';
 
 interface Lock<N> extends LockChange {
   readonly caller: Caller<N>;
+  readonly sequence: number;
 }
 
 /** Keys that are spelled differently may still be equal, unless they differ only in their numbers or names. */
@@ -35,10 +36,13 @@ export class Leftovers<N> {
 
   noteInsert(caller: Caller<N>, table: string): void {
     if (!caller.takenAt && !this.#inserters) return;
-    for (const key of ['', table]) {
-      const last = (this.#inserters ??= new Map<string, Caller<N>>()).get(key);
-      this.#inserters.set(key, caller);
-      this.#overtaken?.get(caller)?.delete(key);
+    const inserters = (this.#inserters ??= new Map<string, Caller<N>>());
+    for (const key of ['', '*', ...(table === '*' ? inserters.keys() : [table])]) {
+      const last = inserters.get(key);
+      if (key === '' || key === table) {
+        inserters.set(key, caller);
+        this.#overtaken?.get(caller)?.delete(key);
+      }
       if (!last?.takenAt || last === caller) continue;
       this.#overtaken ??= new WeakMap();
       this.#overtaken.set(last, (this.#overtaken.get(last) ?? new Set<string>()).add(key));
@@ -66,13 +70,20 @@ export class Leftovers<N> {
   }
 
   /** Call as a statement with effects is sent. */
-  note({ effects, owner, caller }: Job<N>): void {
+  note({ effects, owner, caller, sequence }: Job<N>): void {
     for (const lock of effects!.locks)
-      if (lock.action === 'hold') this.#locks.push({ ...lock, caller: caller! });
+      if (lock.action === 'hold') this.#locks.push({ ...lock, caller: caller!, sequence });
     if (effects!.listens && caller!.takenAt) this.listeners.add(caller!);
     const frame = innermost(owner.map((it) => it.transaction));
     for (const action of effects!.atCommit)
       if (frame || action.repeats) this.#atCommit.push({ ...action, frame });
+  }
+
+  /** Call ahead of an unlock: whoever took the lock next would not yet see the writes that it guards. */
+  async pin({ statement, owner, caller }: Job<N>, sql: LocksSql, query: Query): Promise<void> {
+    const lock = this.#locks.find((it) => it.caller === caller);
+    // A savepoint's rollback would let go of the lock, and keep the writes from before it.
+    if ((await sql.pin?.(query, statement.text ?? '')) && lock) markForeignWork(owner, lock.sequence);
   }
 
   /** Call once it has succeeded. */

@@ -29,6 +29,8 @@ export class SavepointFrame {
   knowsItsWork: boolean;
   /** It has been found to wait for others' writes. */
   admitsOthers = false;
+  /** One of its own statements has done something for others, which its rollback would undo. */
+  hasForeignWork = false;
   /** Statements and steps that have been issued in it, and have not finished. */
   outstanding = 0;
   onIdle: (() => void) | undefined;
@@ -60,6 +62,13 @@ export function includes(owner: Owner, frame: SavepointFrame): boolean {
     while (it && it.sequence > frame.sequence) it = it.parent;
     return it === frame;
   });
+}
+
+/** Marks the owner's frames that were begun after `since`. */
+export function markForeignWork(owner: Owner, since: number): void {
+  for (const tip of owner)
+    for (let it: SavepointFrame | undefined = tip; it && it.sequence > since; it = it.parent)
+      it.hasForeignWork = true;
 }
 
 export function innermost(frames: readonly (SavepointFrame | undefined)[]): SavepointFrame | undefined {

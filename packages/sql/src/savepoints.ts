@@ -163,7 +163,7 @@ export class Savepoints<N> {
     const isLost = ({ text, isRead }: Work): boolean =>
       !isRead && text !== '' && !session.dialect.locks.onlyReads(text ?? '');
     try {
-      if (this.stack.foreignWork(frame).some(isLost)) {
+      if (frame.hasForeignWork || this.stack.foreignWork(frame).some(isLost)) {
         throw new TransactionAbortedError(
           `The transaction was aborted: rolling back a savepoint would also have undone statements that are not its own. ${this.adviceOnForeignWork(frame)}`,
         );

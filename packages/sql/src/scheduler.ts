@@ -4,7 +4,7 @@ import { CursorWatch } from './cursor-watch';
 import type { Command, Connection, Effects, Statement } from './driver';
 import { abortedBy } from './errors';
 import { Leftovers } from './leftovers';
-import { nextSequence, type Owner } from './savepoint-stack';
+import { innermost, nextSequence, type Owner } from './savepoint-stack';
 import { Savepoints } from './savepoints';
 import type { Session } from './session';
 import { Settings } from './settings';
@@ -201,11 +201,20 @@ export class Scheduler<N> implements Dispatcher<N> {
           .then((real) => ((job.effects = real), this.#enter(job, connection)));
       if (effects) this.leftovers.note(job);
       const using = connection.use(source.pool, source.settings?.loaded?.sample);
-      // Whoever took the lock next would not yet see the writes that it guards.
       if (!effects?.locks.some((it) => it.action === 'unlock')) return using;
-      return Promise.resolve(using).then(() => session.dialect.locks.pin?.(connection.query));
+      return Promise.resolve(using).then(() =>
+        this.leftovers.pin(job, session.dialect.locks, connection.query),
+      );
     };
-    return this.settings?.enter(job, connection.query)?.then(use) ?? use();
+    const enter = (): Promise<void> | undefined =>
+      this.settings?.enter(job, connection.query)?.then(use) ?? use();
+    const early = effects?.atCommit.find((it) => it.precedes);
+    return early && this.#leadsTransaction(job) ? early.run(connection.query).then(enter) : enter();
+  }
+
+  #leadsTransaction({ owner }: Job<N>): boolean {
+    const start = innermost(owner.map((it) => it.transaction))?.sent?.logStart;
+    return start !== undefined && this.savepoints.stack.log.slice(start, -1).every((it) => it.text === '');
   }
 
   async #send(commands: Command[], connection: Connection<N>): Promise<void> {

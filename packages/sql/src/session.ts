@@ -162,17 +162,12 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
     setImmediate(abort, this.transaction, error);
   }
 
-  /**
-   * The frames that a statement issued in `transaction` is in, leaving out those of the handle `except`.
-   * An ORM's transaction does not take in the work of one that the handle had `begun` before it.
-   */
-  ownerAt(transaction: Transaction, except?: object, begun?: SavepointFrame): Owner {
+  /** The frames that a statement issued in `transaction` is in, leaving out those of the handle `except`. */
+  ownerAt(transaction: Transaction, except?: object): Owner {
     const position = this.#positions?.get(transaction);
     if (!position) return NO_FRAMES;
     const inOrms = position.orms.map((it) =>
-      it.connection === except || (begun && begun.sequence < it.frame!.sequence)
-        ? undefined
-        : it.connection!.frameFor(it),
+      it.connection === except ? undefined : it.connection!.frameFor(it),
     );
     return [position.frame, ...inOrms].filter((it) => it !== undefined);
   }

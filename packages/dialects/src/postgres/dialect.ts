@@ -23,7 +23,8 @@ export const postgres: Dialect = {
   },
   satisfies: (actual, asked) => ISOLATION[actual].strength >= ISOLATION[asked].strength,
   locks: { onlyReads, looksLikeRead, mayAffectReads, pin, createJudge: createLockJudge },
-  insertsInto: (text) => INSERT_TARGET.exec(text)?.[1]!.toLowerCase(),
+  insertsInto: (text) =>
+    INSERT_TARGET.exec(text)?.[1]!.toLowerCase() ?? (/nextval/i.test(text) ? '*' : undefined),
   readIsolationLevel: async (query) => ISOLATION_LEVELS[(await query('SHOW transaction_isolation'))[0]![0]!]!,
   hasWritten: async (query) =>
     (await query('SELECT pg_current_xact_id_if_assigned() IS NOT NULL'))[0]![0] === 't',

@@ -1,5 +1,6 @@
 // Finds what a statement does to its connection, as far as its text shows.
 import type { CommitAction, Effects, LockChange, SettingChange } from '../../../sql/src/internal';
+import { FIRE_TRIGGERS } from './deferred-triggers';
 import { argumentsAt, splitStatements, unquote } from './scanner';
 
 /** Without one of these, an ordinary statement does nothing to its connection. */
@@ -82,19 +83,6 @@ function commitAction(words: string[]): CommitAction | undefined {
     : ifExists(check, table, `DELETE FROM ${table}`, true);
 }
 
-/** Deferred triggers would otherwise run at the real commit, with the settings of whoever came last. */
-const FIRE_TRIGGERS: CommitAction = {
-  repeats: false,
-  async run(query) {
-    const [names] = (
-      await query(`SELECT string_agg(format('%s.%I', connamespace::regnamespace, conname), ',') FROM pg_constraint
-        WHERE contype = 't' AND condeferred AND has_schema_privilege(connamespace, 'USAGE')
-          AND NOT pg_is_other_temp_schema(connamespace)`)
-    )[0]!;
-    if (names) await query(`SET CONSTRAINTS ${names} IMMEDIATE; SET CONSTRAINTS ${names} DEFERRED`);
-  },
-};
-
 export class EffectsReader implements Effects {
   readonly kind = 'effects';
   readonly settings: SettingChange[] = [];
@@ -103,6 +91,7 @@ export class EffectsReader implements Effects {
   listens = false;
   readsLastId: Effects['readsLastId'];
   verify: Effects['verify'];
+  #hasInserted = false;
 
   get isEmpty(): boolean {
     return (
@@ -121,8 +110,8 @@ export class EffectsReader implements Effects {
       const name = unquote(word);
       if (name === 'set_config')
         changes.push(...changesInCall(argumentsAt(words, i + 1, values), words, values));
-      if (name === 'lastval') this.readsLastId = 'any';
-      if (name === 'currval') this.readsLastId ??= 'one';
+      if (name === 'lastval' && !this.#hasInserted) this.readsLastId = 'any';
+      if (name === 'currval' && !this.#hasInserted) this.readsLastId ??= 'one';
       const [, xact, verb, suffix] = ADVISORY.exec(name) ?? [];
       if (!verb) return;
       const key =
@@ -142,6 +131,7 @@ export class EffectsReader implements Effects {
     if (action) this.atCommit.push(action);
     if (this.settings.some((it) => it.local) && !this.atCommit.includes(FIRE_TRIGGERS))
       this.atCommit.push(FIRE_TRIGGERS);
+    this.#hasInserted ||= words[0] === 'insert';
     this.listens ||= words[0] === 'listen';
   }
 

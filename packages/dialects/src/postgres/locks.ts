@@ -8,6 +8,7 @@ const READ_VERBS = words('select with table values show (');
 const EXCLUSIVE_VERBS = words(
   'lock truncate alter drop create reindex cluster refresh vacuum analyze grant revoke comment',
 );
+const ALTER_ACTIONS = words('add alter drop rename set reset owner enable disable validate attach detach');
 /** Keywords, types and built-in functions that may stand before a parenthesis, and change nothing. */
 const HARMLESS =
   words(`select from where and or not in as on using join lateral exists any all some values over filter group by
@@ -37,7 +38,7 @@ const PIN = `
       WHEN '2ExclusiveLock' THEN pg_advisory_xact_lock(classid::int, objid::int)
       ELSE pg_advisory_xact_lock_shared(classid::int, objid::int) END
     FROM pg_locks, LATERAL (SELECT classid::bigint << 32 | objid::bigint) _ (key)
-    WHERE locktype = 'advisory' AND pid = pg_backend_pid() AND pg_current_xact_id_if_assigned() IS NOT NULL`;
+    WHERE locktype = 'advisory' AND pid = pg_backend_pid() AND ($1 OR pg_current_xact_id_if_assigned() IS NOT NULL)`;
 
 interface Sketch {
   readonly access: number;
@@ -91,9 +92,16 @@ const sketches = (text: string, inBody = false): Sketch[] =>
   [...splitStatements(text)].map((it) => sketch(it, inBody));
 const isQuery = ({ access, tokens }: Sketch): boolean => access === Access.read && READ_VERBS.has(tokens[0]!);
 
-const blocksReads = (tokens: string[]): boolean =>
-  ['truncate', 'alter', 'drop'].includes(tokens[0]!) ||
-  (tokens[0] === 'lock' && (!tokens.includes('mode') || tokens.join(' ').includes('access exclusive')));
+/** The words among which are the tables that a statement keeps even readers out of. */
+function closedBy(tokens: string[]): string[] {
+  const [verb] = tokens;
+  const action = tokens.findIndex((it, i) => i > 2 && ALTER_ACTIONS.has(it));
+  if (verb === 'alter') return tokens.slice(0, action < 0 ? undefined : action);
+  const isFullLock =
+    verb === 'lock' && (!tokens.includes('mode') || tokens.join(' ').includes('access exclusive'));
+  if (isFullLock || verb === 'drop') return tokens;
+  return tokens.includes('truncate') ? tokens.slice(tokens.indexOf('truncate')) : [];
+}
 
 export const looksLikeRead = (text: string): boolean =>
   /^[\s(]*(?:select|with|table|values|show|\/\*|--)/i.test(text) && sketches(text).every(isQuery);
@@ -102,10 +110,13 @@ export const looksLikeRead = (text: string): boolean =>
 export const mayAffectReads = (text: string): boolean =>
   sketches(text).some(
     ({ calls, tokens }) =>
-      tokens[0] === 'execute' || blocksReads(tokens) || calls.some((it) => it !== 'set_config'),
+      ['execute', 'do'].includes(tokens[0]!) ||
+      closedBy(tokens).length > 0 ||
+      calls.some((it) => it !== 'set_config'),
   );
 
-export const pin = async (query: Query): Promise<void> => void (await query(PIN));
+export const pin = async (query: Query, text: string): Promise<boolean> =>
+  (await query(PIN, [!looksLikeRead(text)])).length > 0;
 
 export const onlyReads = (text: string): boolean =>
   looksLikeRead(text) && sketches(text).every((it) => it.calls.length === 0);
@@ -150,7 +161,7 @@ export function createLockJudge(query: Query): LockJudge {
           for (const [kind, detail] of catalog.get(name)!) {
             const quoted = `"${detail.replaceAll('"', '""')}"`;
             if (kind === 'table') footprint.add(name, access);
-            if (kind === 'table' && blocksReads(tokens)) footprint.closed.add(name);
+            if (kind === 'table' && closedBy(tokens).map(unquote).includes(name)) footprint.closed.add(name);
             if (kind === 'view') follow(detail, access > Access.read ? { access, deletes } : {});
             if (kind === 'same') follow(quoted, { access, deletes });
             if (kind === 'cascade' && deletes) follow(quoted, { access, deletes });
