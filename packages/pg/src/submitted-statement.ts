@@ -78,7 +78,8 @@ export class SubmittedStatement implements Statement<Client> {
     connection.sendStatement(isPlainQuery(this.#query) ? this.text : undefined, () => {
       try {
         connection.callAs(this.#caller, () => client.query(this.#query));
-        connection.whenReady(finish);
+        // If pg has refused it, it says so a tick later.
+        nextTick(() => connection.whenReady(finish));
       } catch (error) {
         connection.observer.onLost(error as Error);
         nextTick(() => this.#query.handleError(error as Error));

@@ -195,3 +195,14 @@ test('a data layer’s ROLLBACK after an abort does not hide its own error', asy
       .then(() => Promise.reject(error));
   expect(await failureOf(run(() => db.own(work)))).toBe(error);
 });
+
+test('a submittable that pg refuses is told so', async () => {
+  const pool = db.newPool({ pipeline: true });
+  async function work() {
+    const client = await pool.connect();
+    const error = await new Promise((handleError) => client.query({ submit() {}, handleError }));
+    client.release();
+    throw error;
+  }
+  await expect(run(work)).rejects.toThrow(/pipeline/i);
+});
