@@ -88,8 +88,9 @@ export class Admission<N> {
   finished(job: Job<N>): void {
     if (!job.caller) return;
     this.#stuckMs = 0;
-    this.#hasServedGuest = job.admittedAs === 'read' || (Boolean(job.admittedAs) && job.owner.length === 0);
-    if (this.#hasServedGuest) return;
+    // A guest with a savepoint of its own is now an owner too, and has not been idle.
+    this.#hasServedGuest = Boolean(job.admittedAs) && job.owner.length === 0;
+    if (this.#hasServedGuest || job.admittedAs === 'read') return;
     [this.#idleMs, this.#ownerIssuedAt, this.#ownerFinishedAt] = [0, job.sequence, nextSequence()];
   }
 

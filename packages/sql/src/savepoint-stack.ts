@@ -202,8 +202,12 @@ export class SavepointStack {
         it.parent?.state === 'undone' ||
         (it.sequence > frame.sequence && includes(it.place!.owner, frame));
       it.place = it.sent = undefined;
-      // Another's, which has only read, is made again by its next statement.
-      if (it.state === 'active') it.state = isInside ? 'undone' : 'pending';
+      // A savepoint that a handle made inside a scope outlives it, and the scope has taken its failure along.
+      const outlives =
+        isInside && frame.kind === 'scope' && it.kind === 'savepoint' && it.parent?.state !== 'undone';
+      if (outlives) it.failure = undefined;
+      // That, and another's which has only read, is made again by its next statement.
+      if (it.state === 'active') it.state = isInside && !outlives ? 'undone' : 'pending';
     }
     this.#popReleased();
   }
