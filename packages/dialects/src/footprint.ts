@@ -35,7 +35,7 @@ export class Footprint {
   conflictWith(owner: Footprint): string | undefined {
     if (owner.hidesSettings)
       return 'that has changed settings inside a function, and they cannot be kept from it';
-    const closed = [...owner.closed].find((it) => this.tables.has(it));
+    const closed = [...this.tables.keys()].find((it) => owner.closed.has(it) || owner.closed.has(ANY_TABLE));
     if (closed) return `that keeps even readers out of ${closed}`;
     if (!this.changes) return undefined;
     const overlaps = (table: string): boolean => {

@@ -198,6 +198,14 @@ test('a handle is never given the id that another has generated', async () => {
       .then(() => db.pool.query('INSERT INTO a DEFAULT VALUES'))
       .then(() => client.query("SELECT currval('a_id_seq')"));
   expect((await failureOf(run(() => withClient(drawn)))).code).toBe('STATEMENT_REFUSED');
+  const unseen = (last) => async (client) => {
+    await client.query('INSERT INTO a DEFAULT VALUES');
+    await db.pool.query("DO 'BEGIN EXECUTE ''INSERT '' || ''INTO b DEFAULT VALUES''; END'");
+    await client.query(last);
+  };
+  const codeOf = async (last) => (await failureOf(run(() => withClient(unseen(last))))).code;
+  expect(await codeOf('SELECT lastval()')).toBe('STATEMENT_REFUSED');
+  expect(await codeOf('INSERT INTO items VALUES (9); SELECT lastval()')).toBe('55000');
   expect(await ask('lastval()', 'b')).toBe('STATEMENT_REFUSED');
   expect(await ask("currval('a_id_seq')", 'a')).toBe('STATEMENT_REFUSED');
 });
@@ -205,8 +213,9 @@ test('a handle is never given the id that another has generated', async () => {
 test('a deferred trigger sees the SET LOCAL of the transaction that queued it', async () => {
   await db.observer.query(`
     CREATE TABLE notes (tenant text); CREATE TABLE audit (wanted text, seen text);
+    CREATE FUNCTION tenant() RETURNS text LANGUAGE sql AS $$ SELECT current_setting('app.tenant') $$;
     CREATE FUNCTION on_note() RETURNS trigger LANGUAGE plpgsql
-      AS $$ BEGIN INSERT INTO audit VALUES (NEW.tenant, current_setting('app.tenant')); RETURN NEW; END $$;
+      AS $$ BEGIN INSERT INTO audit VALUES (NEW.tenant, tenant()); RETURN NEW; END $$;
     CREATE CONSTRAINT TRIGGER noted AFTER INSERT ON notes INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION on_note()`);
   const write = (name) =>
     own((client) => client.query(`SET LOCAL app.tenant = '${name}'; INSERT INTO notes VALUES ('${name}')`));

@@ -188,22 +188,23 @@ test('a transaction that is busy is not taken for starved', async () => {
   expect([clock.ticks > 2, await db.stored()]).toEqual([true, [1, 2]]);
 });
 
-test.each(['TRUNCATE items', "DO 'BEGIN TRUNCATE items; END'"])(
-  'a read waits for a transaction that has run %s',
-  async (text) => {
-    const work = async () => {
-      let reading;
-      await own(async (client) => {
-        await client.query(text);
-        reading = valueOf(db.pool, 'SELECT count(*)::int FROM items');
-        await client.query('SELECT 1');
-        await db.insert(2, client);
-      });
-      return reading;
-    };
-    expect(await run(work)).toBe(1);
-  },
-);
+test.each([
+  'TRUNCATE items',
+  "DO $$BEGIN EXECUTE 'TRUNCATE ' || 'items'; END$$",
+  "DO 'BEGIN TRUNCATE items; END'",
+])('a read waits for a transaction that has run %s', async (text) => {
+  const work = async () => {
+    let reading;
+    await own(async (client) => {
+      await client.query(text);
+      reading = valueOf(db.pool, 'SELECT count(*)::int FROM items');
+      await client.query('SELECT 1');
+      await db.insert(2, client);
+    });
+    return reading;
+  };
+  expect(await run(work)).toBe(1);
+});
 
 test('an ORM’s rollback never silently undoes the write of a transaction begun before it', async () => {
   const orm = orms.Knex(db);

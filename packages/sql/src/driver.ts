@@ -32,6 +32,8 @@ export interface Effects {
   readonly listens: boolean;
   /** It asks the session for the id that was last generated, for any table or for one. */
   readonly readsLastId?: 'any' | 'one' | undefined;
+  /** Present if it inserts before it asks. The server then gives it an id of its own, or an error. */
+  readonly forgetIds?: ((query: Query) => Promise<unknown>) | undefined;
   /** For a text whose meaning depends on the session: gives its real effects, or throws as `parse` does. */
   readonly verify?: ((query: Query) => Promise<Effects>) | undefined;
 }

@@ -1,6 +1,6 @@
 // What callers leave on the connection besides settings: named locks, subscriptions, generated ids, and work for a commit.
 import { InvalidOperationError } from '../../core/src/internal';
-import type { CommitAction, LockChange, LocksSql, Query } from './driver';
+import type { CommitAction, Effects, LockChange, LocksSql, Query } from './driver';
 import { innermost, markForeignWork, type SavepointFrame } from './savepoint-stack';
 import type { Caller, Job } from './statement-queue';
 
@@ -37,7 +37,7 @@ export class Leftovers<N> {
   noteInsert(caller: Caller<N>, table: string): void {
     if (!caller.takenAt && !this.#inserters) return;
     const inserters = (this.#inserters ??= new Map<string, Caller<N>>());
-    for (const key of ['', '*', ...(table === '*' ? inserters.keys() : [table])]) {
+    for (const key of new Set(['', '*', ...(table === '*' ? inserters.keys() : [table])])) {
       const last = inserters.get(key);
       if (key === '' || key === table) {
         inserters.set(key, caller);
@@ -49,10 +49,17 @@ export class Leftovers<N> {
     }
   }
 
-  /** Throws if the statement might be given an id that was generated for another caller. */
-  checkLastId({ effects, caller }: Job<N>): void {
+  /** Whether another handle has generated the session's last id, and may yet ask for it. */
+  isLastIdAnothers(caller: Caller<N>): boolean {
+    const last = this.#inserters?.get('');
+    return last !== undefined && last !== caller && isOut(last);
+  }
+
+  /** Throws if the statement might be given another caller's id, unless it has a way to prevent that, which is given. */
+  checkLastId({ effects, caller }: Job<N>): Effects['forgetIds'] {
     const keys = effects?.readsLastId && this.#overtaken?.get(caller!);
-    if (!keys || !(effects.readsLastId === 'any' ? keys.has('') : [...keys].some(Boolean))) return;
+    if (!keys || !(effects.readsLastId === 'any' ? keys.has('') : [...keys].some(Boolean))) return undefined;
+    if (effects.forgetIds) return effects.forgetIds;
     throw new InvalidOperationError(
       'STATEMENT_REFUSED',
       "Another connection of the scope has inserted since this one did, so the session's last id may be that one's. Have the INSERT return its id.",

@@ -173,9 +173,8 @@ export class Scheduler<N> implements Dispatcher<N> {
     if (savepoints.failure && !job.effects?.verify) return undefined;
     if (savepoints.failure) throw abortedBy(savepoints.failure);
 
-    this.leftovers.checkLastId(job);
-    const table = text && session.dialect.insertsInto?.(text);
-    if (table) this.leftovers.noteInsert(job.caller!, table);
+    const forgetIds = this.leftovers.checkLastId(job);
+    this.#noteIds(job);
     // A frame that has run nothing need not be made around a guest. Only a hand-written one may mean it as its own.
     const { top } = savepoints.stack;
     if (job.admittedAs && (top?.knowsItsWork || top?.abortJoined)) savepoints.stack.overtake(job.owner);
@@ -186,7 +185,17 @@ export class Scheduler<N> implements Dispatcher<N> {
     if (commands.length > 0 && !connection.prepend)
       return this.#send(commands, connection).then(() => this.#enter(job, connection));
     if (commands.length > 0) connection.prepend!(commands);
+    if (forgetIds) return forgetIds(connection.query).then(() => this.#enter(job, connection));
     return this.#enter(job, connection);
+  }
+
+  #noteIds({ statement: { text }, caller }: Job<N>): void {
+    const { insertsInto, locks } = this.session.dialect;
+    if (!text || !insertsInto) return;
+    const table = insertsInto(text);
+    // A function or a trigger may insert too, into a table that is not known.
+    if (table || (this.leftovers.isLastIdAnothers(caller!) && !locks.onlyReads(text)))
+      this.leftovers.noteInsert(caller!, table ?? '');
   }
 
   /** Makes the connection the caller's. */

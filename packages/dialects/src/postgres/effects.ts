@@ -18,6 +18,8 @@ const NOT_SETTINGS = /^(?:transaction(?:_isolation|_read_only|_deferrable)?|cons
 const ADVISORY = /^pg_(?:try_)?advisory_(xact_)?(lock|unlock)(_shared|_all)?$/;
 const LIKELY_NAME = /\b(?:[a-z_][\w$]*(?:\.[a-z_][\w$]*)+|role|search_path|timezone|[a-z]+_\w+)\b/g;
 
+const forgetIds: Effects['forgetIds'] = (query) => query('DISCARD SEQUENCES');
+
 const quote = (name: string): string => `"${name.replaceAll('"', '""')}"`;
 
 function changeInCommand([verb, ...rest]: string[]): SettingChange {
@@ -91,7 +93,7 @@ export class EffectsReader implements Effects {
   listens = false;
   readsLastId: Effects['readsLastId'];
   verify: Effects['verify'];
-  #hasInserted = false;
+  forgetIds: Effects['forgetIds'];
 
   get isEmpty(): boolean {
     return (
@@ -110,8 +112,8 @@ export class EffectsReader implements Effects {
       const name = unquote(word);
       if (name === 'set_config')
         changes.push(...changesInCall(argumentsAt(words, i + 1, values), words, values));
-      if (name === 'lastval' && !this.#hasInserted) this.readsLastId = 'any';
-      if (name === 'currval' && !this.#hasInserted) this.readsLastId ??= 'one';
+      if (name === 'lastval') this.readsLastId = 'any';
+      if (name === 'currval') this.readsLastId ??= 'one';
       const [, xact, verb, suffix] = ADVISORY.exec(name) ?? [];
       if (!verb) return;
       const key =
@@ -131,7 +133,7 @@ export class EffectsReader implements Effects {
     if (action) this.atCommit.push(action);
     if (this.settings.some((it) => it.local) && !this.atCommit.includes(FIRE_TRIGGERS))
       this.atCommit.push(FIRE_TRIGGERS);
-    this.#hasInserted ||= words[0] === 'insert';
+    if (words[0] === 'insert' && !this.readsLastId) this.forgetIds = forgetIds;
     this.listens ||= words[0] === 'listen';
   }
 

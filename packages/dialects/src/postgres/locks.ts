@@ -103,6 +103,10 @@ function closedBy(tokens: string[]): string[] {
   return tokens.includes('truncate') ? tokens.slice(tokens.indexOf('truncate')) : [];
 }
 
+const closesUnnamed = (tokens: string[]): boolean =>
+  (tokens.includes('truncate') && tokens.includes('cascade')) ||
+  (tokens.includes('execute') && tokens.some((it) => /^'.*\btruncate\b/is.test(it)));
+
 export const looksLikeRead = (text: string): boolean =>
   /^[\s(]*(?:select|with|table|values|show|\/\*|--)/i.test(text) && sketches(text).every(isQuery);
 
@@ -151,6 +155,7 @@ export function createLockJudge(query: Query): LockJudge {
       await lookUp(round.flatMap((it) => it.names));
       for (const { access, deletes, names, calls, tokens, inBody } of round) {
         if (tokens.includes('execute')) footprint.add(ANY_TABLE, Access.lock);
+        if (closesUnnamed(tokens)) footprint.closed.add(ANY_TABLE);
         if (calls.some((it) => it.includes('_advisory_'))) footprint.add(ADVISORY, Access.write);
         if (tokens[0] === 'do')
           for (const it of tokens) if (it.startsWith("'")) next.push(...sketches(it.slice(1), true));
