@@ -1,6 +1,6 @@
 // Every use of the private parts of Express is in this file. Middleware cannot otherwise learn of an error
 // that an error handler answers with a 2xx, or put back a context that other middleware has dropped.
-import { intercept, InvalidOperationError, type Method } from '../../core/src/internal';
+import { createSlot, intercept, InvalidOperationError, type Method } from '../../core/src/internal';
 import { afterRequest, type RequestScope, type ResponseGate } from '../../http/src/internal';
 
 interface Router {
@@ -11,7 +11,7 @@ interface Request {
   app: object;
 }
 
-const requests = new WeakMap<object, { scope: RequestScope; gate: ResponseGate }>();
+const requests = createSlot<{ scope: RequestScope; gate: ResponseGate }>();
 const patched = new WeakSet<object>();
 
 const isError = (value: unknown): boolean => Boolean(value) && value !== 'route' && value !== 'router';

@@ -1,6 +1,6 @@
 import { Readable } from 'node:stream';
 import type { FastifyPluginCallback, FastifyReply, FastifyRequest } from 'fastify';
-import { currentContext, runInContext } from '../../core/src/internal';
+import { createSlot, currentContext, runInContext } from '../../core/src/internal';
 import {
   afterRequest,
   followRequest,
@@ -44,7 +44,7 @@ export function transactionPerRequest(
       'transactionPerRequest makes the plugin: register transactionPerRequest(), with parentheses.',
     );
   const policy = toPolicy(options);
-  const gates = new WeakMap<FastifyRequest, ResponseGate>();
+  const gates = createSlot<ResponseGate>();
 
   const plugin: FastifyPluginCallback = (app, _, registered) => {
     // The commit waits at the raw response, not in an onSend hook: Fastify goes on to the handler, or sends

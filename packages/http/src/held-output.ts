@@ -1,5 +1,7 @@
 import type { ServerResponse } from 'node:http';
-import { type Call, isWriteHead, type Outlet, outletsOf, pretend, STREAM_HEADS, streamOf } from './outlet';
+import type { Method } from '../../core/src/internal';
+import { type Call, isWriteHead, outletsOf, STREAM_HEADS, streamOf } from './outlet';
+import { pretendFlag, pretendMethod } from './pretend';
 import { headersSent, Rehearsal } from './rehearsal';
 
 /** Headers and options, which their owner is free to change once the call has returned. */
@@ -21,10 +23,10 @@ export class HeldOutput {
     this.#rehearsal = new Rehearsal(response);
     this.add(first);
     response.statusCode = this.status;
-    for (const outlet of outletsOf(response)) this.#pretend(outlet, 'headersSent', true);
-    this.#pretend(response, '_implicitHeader', () => {});
+    for (const outlet of outletsOf(response)) this.#pretences.push(pretendFlag(outlet, 'headersSent'));
+    this.#pretend('_implicitHeader', () => {});
     for (const setter of ['setHeader', 'appendHeader', 'removeHeader'])
-      this.#pretend(response, setter, () => headersSent(response));
+      this.#pretend(setter, () => headersSent(response));
   }
 
   get status(): number {
@@ -32,13 +34,13 @@ export class HeldOutput {
   }
 
   add(call: Call): void {
-    const { outlet, name, args } = call;
+    const { outlet, name, args, send } = call;
     this.#rehearsal.play(call);
     // A file's path or handle comes before the headers.
     const isData = (i: number): boolean =>
       isWriteHead(name) || name === 'respond' || (STREAM_HEADS.includes(name) && i > 0);
-    this.#calls.push({ ...call, args: args.map((arg, i) => (isData(i) ? copy(arg) : arg)) });
-    if (name === 'end') this.#pretend(outlet, 'writableEnded', true);
+    this.#calls.push({ outlet, name, send, args: args.map((arg, i) => (isData(i) ? copy(arg) : arg)) });
+    if (name === 'end') this.#pretences.push(pretendFlag(outlet, 'writableEnded'));
   }
 
   /** The head was not asked for, but implied by a write. Node sends it with that write, and can then count the length. */
@@ -46,12 +48,12 @@ export class HeldOutput {
     this.#impliedHead = this.#calls.shift();
   }
 
-  #pretend(outlet: Outlet, name: string, value: unknown): void {
-    this.#pretences.unshift(pretend(outlet, name, value));
+  #pretend(name: string, method: Method): void {
+    this.#pretences.push(pretendMethod(this.#response, name, method));
   }
 
   stopPretending(): void {
-    for (const stop of this.#pretences.splice(0)) stop();
+    while (this.#pretences.length > 0) this.#pretences.pop()!();
   }
 
   /** Makes the calls. Gives true if the last write found no room, so that a real drain will follow. */
@@ -60,7 +62,7 @@ export class HeldOutput {
     this.stopPretending();
     response.statusCode = this.status;
     // Later middleware has seen this head already, and must not see it twice.
-    if (head) this.#pretend(response, 'writeHead', () => head.send(...head.args));
+    if (head) this.#pretend('writeHead', () => head.send(...head.args));
     let isFull = false;
     try {
       for (const { outlet, name, args, send } of this.#calls) {

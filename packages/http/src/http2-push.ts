@@ -1,6 +1,7 @@
 import type { ServerHttp2Stream } from 'node:http2';
 import { intercept, type Method } from '../../core/src/internal';
-import { pretend, STREAM_HEADS } from './outlet';
+import { STREAM_HEADS } from './outlet';
+import { pretendFlag } from './pretend';
 import type { RequestScope } from './request-scope';
 
 const NGHTTP2_CANCEL = 8;
@@ -33,7 +34,7 @@ function holdPushed(scope: RequestScope, pushed: ServerHttp2Stream): void {
           .catch((error: Error) => pushed.destroy(error));
       }
       if (state !== 'waiting') return call();
-      if (name !== '_final') stopPretending ??= pretend(pushed, 'headersSent', true);
+      if (name !== '_final') stopPretending ??= pretendFlag(pushed, 'headersSent');
       return void held.push(call);
     });
   }

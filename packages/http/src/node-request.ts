@@ -1,16 +1,19 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { intercept } from '../../core/src/internal';
+import { createSlot, interceptByAssignment } from '../../core/src/internal';
 import { streamOf } from './outlet';
 import type { RequestScope } from './request-scope';
 
 const BODY_EVENTS: unknown[] = ['data', 'readable', 'end', 'trailers'];
 
-/** One listener serves all of a socket's pipelined requests, whose responses hear nothing until their turn. */
-const hangUps = new WeakMap<object, Set<() => void>>();
+/**
+ * One listener serves all of a socket's pipelined requests, whose responses hear nothing until their turn.
+ * Not a Set, whose discarded tables keep requests alive through minor collections.
+ */
+const hangUps = new WeakMap<object, (() => void)[]>();
 /** For each response that is still open, who waits for its close. */
-const closings = new WeakMap<object, (() => void)[]>();
+const closings = createSlot<(() => void)[]>();
 
-export const isClosed = (response: ServerResponse): boolean => !closings.has(response);
+export const isClosed = (response: ServerResponse): boolean => !closings.get(response);
 
 /** For a response that is being followed: calls `listener` once it is sent or its client has gone, or now. */
 export function whenClosed(response: ServerResponse, listener: () => void): void {
@@ -25,16 +28,16 @@ function watchForClose({ socket }: IncomingMessage, response: ServerResponse): v
   closings.set(response, waiting);
   let listeners = hangUps.get(socket);
   if (!listeners && typeof socket?.once === 'function') {
-    const all = (listeners = new Set());
+    const all: (() => void)[] = (listeners = []);
     hangUps.set(socket, all);
-    socket.once('close', () => all.forEach((hangUp) => hangUp()));
+    socket.once('close', () => all.splice(0).forEach((hangUp) => hangUp()));
   }
   const close = (): void => {
-    listeners?.delete(close);
-    closings.delete(response);
+    if (listeners?.includes(close)) listeners.splice(listeners.indexOf(close), 1);
+    closings.set(response, undefined);
     for (const listener of waiting.splice(0)) listener();
   };
-  listeners?.add(close);
+  listeners?.push(close);
   response.once('close', close);
   // A stream that is reset closes only once its request has been read.
   stream?.once('aborted', close);
@@ -43,12 +46,12 @@ function watchForClose({ socket }: IncomingMessage, response: ServerResponse): v
 /** Keeps the request's events in its scope, and aborts if the client goes away. */
 export function followRequest(scope: RequestScope, request: IncomingMessage, response: ServerResponse): void {
   // They come from the socket, so a body parser that goes on from one would leave the scope.
-  intercept(request, 'emit', (_, emit, args) =>
+  interceptByAssignment(request, 'emit', (_, emit, args) =>
     args[0] === 'close' ? emit(...args) : scope.enter(() => emit(...args)),
   );
   const stream = streamOf(response);
   if (stream) {
-    intercept(stream, 'emit', (_, emit, args) =>
+    interceptByAssignment(stream, 'emit', (_, emit, args) =>
       BODY_EVENTS.includes(args[0]) ? scope.enter(() => emit(...args)) : emit(...args),
     );
   }

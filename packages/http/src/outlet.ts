@@ -35,17 +35,12 @@ export function outletsOf(response: ServerResponse): Outlet[] {
 
 /** The methods that send part of the response. Those for a 1xx are not among them, as it tells of no outcome. */
 export function sendersOf(response: ServerResponse): Omit<Call, 'args'>[] {
-  return outletsOf(response).flatMap((outlet) =>
-    (outlet === response ? RESPONSE_SENDERS : STREAM_SENDERS).flatMap((name) => {
-      const send = Reflect.get(outlet, name) as Method | undefined;
-      return send ? [{ outlet, name, send: send.bind(outlet) }] : [];
-    }),
-  );
-}
-
-/** Gives `target` a property of its own, until the function that is returned is called. */
-export function pretend(target: object, name: string, value: unknown): () => void {
-  const own = Object.getOwnPropertyDescriptor(target, name);
-  Object.defineProperty(target, name, { configurable: true, writable: true, value });
-  return () => void (own ? Object.defineProperty(target, name, own) : Reflect.deleteProperty(target, name));
+  const senders = [];
+  for (const outlet of outletsOf(response)) {
+    for (const name of outlet === response ? RESPONSE_SENDERS : STREAM_SENDERS) {
+      const send = outlet[name as 'write'] as Method | undefined;
+      if (send) senders.push({ outlet, name, send: send.bind(outlet) });
+    }
+  }
+  return senders;
 }

@@ -56,14 +56,21 @@ function checkCompatibleHead(set: OutgoingHttpHeaders, [status, ...rest]: unknow
   return checkHttp2Head(Number(status), Object.entries({ ...set, ...Object.fromEntries(given) }));
 }
 
+const isPlainChunk = (args: unknown[]): boolean =>
+  (typeof args[0] === 'string' || Buffer.isBuffer(args[0])) && (args[1] == null || args[1] === 'utf8');
+
 /** Tries the calls that are held, so that a bad argument throws now rather than after the commit. */
 export class Rehearsal {
   readonly #response: ServerResponse;
-  readonly #double = new ServerResponse({ method: 'POST' } as never).on('error', () => {});
+  #made: ServerResponse | undefined;
   #status: number | undefined;
 
   constructor(response: ServerResponse) {
     this.#response = response;
+  }
+
+  get #double(): ServerResponse {
+    return (this.#made ??= new ServerResponse({ method: 'POST' } as never).on('error', () => {}));
   }
 
   /** What the client would be told. */
@@ -77,7 +84,8 @@ export class Rehearsal {
       if (this.#status !== undefined) headersSent(this.#response);
       this.#status = this.#statusOf(call);
     } else if (name === 'write' || name === 'end') {
-      (this.#double[name] as Method)(...args.filter((arg) => typeof arg !== 'function'));
+      if (!isPlainChunk(args))
+        (this.#double[name] as Method)(...args.filter((arg) => typeof arg !== 'function'));
       // An HTTP/2 stream that is written to with no head sends a 200.
       this.#status ??= call.outlet === this.#response ? this.status : 200;
     }

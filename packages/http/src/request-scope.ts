@@ -1,6 +1,7 @@
 import {
   confine,
   Context,
+  createSlot,
   currentContext,
   InvalidOperationError,
   runInContext,
@@ -10,7 +11,7 @@ import {
 } from '../../core/src/internal';
 import type { Policy } from './options';
 
-const scopes = new WeakMap<object, RequestScope>();
+const scopes = createSlot<RequestScope>();
 
 export const scopeOf = (request: object): RequestScope | undefined => scopes.get(request);
 
@@ -19,7 +20,8 @@ export const afterRequest = <T>(action: () => T): T => runInContext(undefined, a
 
 /** The root scope of one request. Its vote comes from the response. */
 export class RequestScope extends Scope {
-  readonly #commits: (status: number) => boolean;
+  readonly #policy: Policy<never>;
+  readonly #request: object;
   #outcome: Promise<void> | undefined;
   #isUsed = false;
 
@@ -31,7 +33,8 @@ export class RequestScope extends Scope {
       // A long poll or a slow upload holds nothing until its first statement.
       timeFromFirstUse: true,
     });
-    this.#commits = (status) => policy.commits(status, request as never);
+    this.#policy = policy;
+    this.#request = request;
   }
 
   /** Gives nothing for a request that is skipped. */
@@ -44,7 +47,7 @@ export class RequestScope extends Scope {
   ): RequestScope | undefined {
     // A WebSocket has no response that could end a transaction.
     if ((raw as { upgrade?: boolean } | undefined)?.upgrade || policy.skips(request)) return undefined;
-    if (scopes.has(request)) {
+    if (scopes.get(request)) {
       throw new InvalidOperationError(
         'OPTION_MISMATCH',
         'This request has a transaction already. Have the first transactionPerRequest() skip it.',
@@ -122,7 +125,7 @@ export class RequestScope extends Scope {
 
   async #vote(status: number): Promise<void> {
     try {
-      this.completed = this.#commits(status);
+      this.completed = this.#policy.commits(status, this.#request as never);
     } catch (error) {
       this.completed = false;
       await this.dispose(error);

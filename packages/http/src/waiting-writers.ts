@@ -4,6 +4,7 @@ import {
   type Context,
   currentContext,
   intercept,
+  interceptByAssignment,
   type Method,
   runInContext,
   setTimeout,
@@ -20,7 +21,7 @@ export class WaitingWriters {
   readonly #owedDrain = new Set<Outlet>();
   /** Drain listeners that middleware has taken for a stream of its own, where `emit` does not reach them. */
   readonly #diverted = new Set<Method>();
-  readonly #wrapped = new WeakSet<Method>();
+  #wrapped: WeakSet<Method> | undefined;
   #state: 'holding' | 'sent' | 'dropped' = 'holding';
   #writer: Context | undefined;
   #size = 0;
@@ -34,7 +35,7 @@ export class WaitingWriters {
     this.followListeners();
     // It comes from the socket, and a stream that goes on from there would have left its scope.
     for (const outlet of outletsOf(response))
-      intercept(outlet, 'emit', (_, emit, args) =>
+      interceptByAssignment(outlet, 'emit', (_, emit, args) =>
         args[0] === 'drain' ? runInContext(this.#writer, () => emit(...args)) : emit(...args),
       );
   }
@@ -44,11 +45,11 @@ export class WaitingWriters {
     if (!Object.hasOwn(this.#response, 'on') || Reflect.get(this.#response, 'on') === this.#ownOn) return;
     intercept(this.#response, 'on', (response, on, args) => {
       const [event, listener] = args as [string, Method];
-      if (event !== 'drain' || this.#wrapped.has(listener)) return on(...args);
+      if (event !== 'drain' || this.#wrapped?.has(listener)) return on(...args);
       if (this.#state === 'dropped') return EventEmitter.prototype.on.call(response, event, listener);
       const wrapped = (): unknown => runInContext(this.#writer, () => listener.call(response));
       // `listener` is how removeListener knows a wrapper.
-      this.#wrapped.add(Object.assign(wrapped, { listener }));
+      (this.#wrapped ??= new WeakSet()).add(Object.assign(wrapped, { listener }));
       const result = on(event, wrapped);
       if (this.#state === 'holding' && !this.#hears(wrapped)) this.#diverted.add(wrapped);
       return result;
@@ -79,7 +80,7 @@ export class WaitingWriters {
   answer({ outlet, name, args }: Call): unknown {
     if (name === 'end') {
       this.#hasEnded = true;
-      this.#owedDrain.clear();
+      if (this.#owedDrain.size > 0) this.#owedDrain.clear();
       if (this.#state === 'dropped') this.#wakeWhenClosed();
     }
     if (name !== 'write') return outlet;
@@ -94,6 +95,7 @@ export class WaitingWriters {
   sent(isFull: boolean): void {
     this.#state = 'sent';
     if (this.#callbacks.size > 0) this.#wakeWhenClosed();
+    if (this.#owedDrain.size + this.#diverted.size === 0) return;
     if (!isFull) this.#drain();
     this.#owedDrain.clear();
     this.#diverted.clear();

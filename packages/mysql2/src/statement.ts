@@ -93,9 +93,8 @@ export class CommandStatement implements Statement<Native> {
         if (--awaited <= 0 || 'errorno' in (error ?? {}) || (error as { fatal?: boolean } | null)?.fatal)
           finish();
       };
-      connection.onLost = (error) => ((failure ??= error), finish());
-      command.onResult = onResult && note;
-      command.emit = (event: string | symbol, ...args: unknown[]): boolean => {
+      const onLost = (error: Error): void => ((failure ??= error), finish());
+      const relay = (event: string | symbol, ...args: unknown[]): boolean => {
         this.#events++;
         if (event === 'error' && 'errorno' in (failure ??= args[0] as Error)) finish();
         if (event === 'end' && --awaited <= 0) finish();
@@ -107,6 +106,9 @@ export class CommandStatement implements Statement<Native> {
           this.#context.runInAsyncScope(emit, command, event, ...args)
         );
       };
+      connection.onLost = onLost;
+      command.onResult = onResult && note;
+      command.emit = relay;
       asOwn(connection.native, () => connection.native.addCommand(command));
     });
   }

@@ -3,6 +3,7 @@ import type { CallHandler, ExecutionContext } from '@nestjs/common';
 import type { Subscription } from 'rxjs';
 import {
   type Context,
+  createSlot,
   currentContext,
   exposeCauses,
   type RetryOptions,
@@ -27,8 +28,8 @@ export interface Call {
 
 type OpenExchange = (scope: RequestScope, interrupt: (error: unknown) => void) => Exchange;
 
-const byScope = new WeakMap<Context, Attempt>();
-const underWay = new WeakMap<ExecutionContext, Attempt>();
+const byScope = createSlot<Attempt>();
+const underWay = createSlot<Attempt>();
 
 /** The attempt that an interceptor further out has begun for this call. */
 export function attemptAround(context: ExecutionContext): Attempt | undefined {
@@ -168,6 +169,6 @@ export class Attempt {
   }
 
   #leave(): void {
-    if (underWay.get(this.call.context) === this) underWay.delete(this.call.context);
+    if (underWay.get(this.call.context) === this) underWay.set(this.call.context, undefined);
   }
 }

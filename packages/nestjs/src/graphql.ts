@@ -1,5 +1,6 @@
 import type { ServerResponse } from 'node:http';
 import type { ExecutionContext } from '@nestjs/common';
+import { createSlot } from '../../core/src/internal';
 import type { RequestScope } from '../../http/src/internal';
 import { type Exchange, lastOf, NO_STATUS } from './exchange';
 
@@ -93,14 +94,14 @@ export async function resolved(context: ExecutionContext, value: unknown): Promi
 }
 
 /** One listener serves all the resolvers of a request. */
-const scopesOf = new WeakMap<ServerResponse, Set<RequestScope>>();
+const scopesOf = createSlot<Set<RequestScope>>();
 
 function abortAtHangUp(context: ExecutionContext, scope: RequestScope): void {
   const { reply, req } = context.getArgByIndex<ResolverContext | undefined>(2) ?? {};
   const response = reply?.raw ?? req?.res;
   if (typeof response?.once !== 'function' || response.writableEnded) return;
   if (response.destroyed) return scope.hangUp();
-  if (!scopesOf.has(response)) {
+  if (!scopesOf.get(response)) {
     const scopes = new Set<RequestScope>();
     scopesOf.set(response, scopes);
     response.once('close', () => response.writableEnded || scopes.forEach((it) => it.hangUp()));

@@ -3,6 +3,7 @@
 import type { ExecutionContext } from '@nestjs/common';
 import {
   bindScope,
+  createSlot,
   currentContext,
   intercept,
   InvalidOperationError,
@@ -72,7 +73,8 @@ export function answersItself(context: ExecutionContext): boolean {
   );
 }
 
-const watches = new WeakMap<object, WeakMap<Transaction, Around>>();
+const watched = new WeakSet<object>();
+const watches = createSlot<Map<object, Around>>();
 
 /**
  * Has `around` make Nest's call of the handler in `transaction`. An interceptor is never shown what the handler
@@ -80,18 +82,16 @@ const watches = new WeakMap<object, WeakMap<Transaction, Around>>();
  */
 export function aroundHandler(context: ExecutionContext, transaction: Transaction, around: Around): void {
   const handler = context.getHandler() as Method;
-  if (!watches.has(handler)) {
-    const byTransaction = new WeakMap<Transaction, Around>();
+  if (!watched.has(handler)) {
     function apply(this: Method, self: unknown, args: unknown[] = []): unknown {
       const handle = (given: unknown[]): unknown => Function.prototype.apply.call(this, self, given);
-      const current = currentContext()?.transaction;
-      const watch = current && byTransaction.get(current);
+      const watch = watches.get(currentContext()?.transaction)?.get(handler);
       return watch ? watch(handle, args) : handle(args);
     }
     Object.defineProperty(handler, 'apply', { configurable: true, writable: true, value: apply });
-    watches.set(handler, byTransaction);
+    watched.add(handler);
   }
-  watches.get(handler)!.set(transaction, around);
+  watches.set(transaction, (watches.get(transaction) ?? new Map<object, Around>()).set(handler, around));
 }
 
 interface InterceptorFinder {

@@ -170,10 +170,10 @@ export class PgConnection implements Connection<Client>, Listener {
     else asCaller();
   }
 
-  #run(query: string | object): Promise<Result> {
+  #run(query: string | object, trailer?: Trailer): Promise<Result> {
     return new Promise((resolve, reject) => {
       const settle = (error: Error | null, result: Result): void => (error ? reject(error) : resolve(result));
-      this.send(() => this.native.query(query, settle));
+      this.send(() => this.native.query(query, settle), trailer);
     });
   }
 
@@ -185,6 +185,13 @@ export class PgConnection implements Connection<Client>, Listener {
   };
 
   async control(command: Command): Promise<void> {
+    const overdue = command.kind === 'commit' && this.#probe?.beforeCommit();
+    if (overdue) {
+      await this.#run('', overdue).catch((error: unknown) => {
+        this.destroy();
+        throw abortedBy(error);
+      });
+    }
     if (command.kind === 'commit' && !isUsable(this.native))
       throw abortedBy(new Error('its connection was closed before the COMMIT was sent'));
     const running = this.#run(postgres.render(command).join('; '));

@@ -3,19 +3,25 @@ import { postgres } from '../../dialects/src/internal';
 import type { Receipt } from '../../sql/src/internal';
 import type { Client } from './private-api';
 import type { Trailer } from './protocol-observer';
+import { WritePredictor } from './write-predictor';
 
 const sql = postgres.outcomes!;
 const MAX_UNREAD_TEXTS = 100;
 
-/** By pool: whether its server has shown that it can answer. */
-const supports = new WeakMap<object, boolean>();
+interface PoolFacts {
+  /** Whether its server has shown that it can answer. */
+  isSupported: boolean | undefined;
+  readonly predictor: WritePredictor;
+}
+
+const pools = new WeakMap<object, PoolFacts>();
 /** The server of each client that is connected to one directly, and so stays with it. */
 const servers = new WeakMap<Client, string>();
 
 export class IdProbe {
   receipt: Receipt | undefined;
   readonly #client: Client;
-  readonly #pool: object;
+  readonly #pool: PoolFacts;
   readonly #readOnly: boolean;
   #statements = 0;
   /** How many statements are known to have left it without an id. */
@@ -24,11 +30,18 @@ export class IdProbe {
   #mayHaveActed = false;
   /** Read only when it matters, or to bound the memory. */
   readonly #unread: string[] = [];
+  /** The predictor's slots for the statements that left it without an id, and for the latest. */
+  #reads: Set<number> | undefined;
+  #lastSlot: number | undefined;
+  /** The latest statement that nothing was sent behind, since a write was expected to follow. */
+  #passed: { count: number; slot: number } | undefined;
 
   constructor(client: Client, pool: object, readOnly: boolean) {
     this.#readOnly = readOnly;
     this.#client = client;
-    this.#pool = pool;
+    let facts = pools.get(pool);
+    if (!facts) pools.set(pool, (facts = { isSupported: undefined, predictor: new WritePredictor() }));
+    this.#pool = facts;
   }
 
   get hasDoneNothing(): boolean {
@@ -49,20 +62,45 @@ export class IdProbe {
     if (this.#unread.push(text ?? 'execute') > MAX_UNREAD_TEXTS) this.#readTexts();
     if (this.#readOnly) return undefined;
     const count = ++this.#statements;
-    const isSupported = supports.get(this.#pool);
+    const { isSupported, predictor } = this.#pool;
     if (isSupported === false || text === undefined || sql.takesOver(text)) return undefined;
+    const slot = (this.#lastSlot = predictor.slotOf(text));
+    if (!predictor.expectsWrite(slot)) return this.#trailer(count, slot);
+    this.#passed = { count, slot };
+    return undefined;
+  }
+
+  /** Gives what has to be answered before the COMMIT is sent, if an expected write has not come. */
+  beforeCommit(): Trailer | undefined {
+    if (this.receipt || this.#lastSlot === undefined) return undefined;
+    const [{ predictor }, passed] = [this.#pool, this.#passed];
+    predictor.forget(this.#lastSlot);
+    if (!passed || passed.count < this.#cleared) return undefined;
+    predictor.forget(passed.slot);
+    this.#reads = undefined;
+    return this.#trailer(this.#statements, passed.slot);
+  }
+
+  #trailer(count: number, slot: number): Trailer {
+    const pool = this.#pool;
     const known = servers.get(this.#client);
     return {
       text: known ? sql.idQuery : sql.receiptQuery,
       // The role of the moment may not be allowed to identify the server.
-      mayFail: !isSupported || !known,
-      onRow: ([id, backend, server = known]) => {
-        supports.set(this.#pool, true);
-        if (backend === String(this.#client.processID)) servers.set(this.#client, server!);
-        if (id) this.receipt = { id, server: server! };
-        else this.#cleared = count;
+      mayFail: !pool.isSupported || !known,
+      onRow: (row) => {
+        const [id, server] = [row[0], known ?? row[2]!];
+        pool.isSupported = true;
+        if (!known && row[1] === String(this.#client.processID)) servers.set(this.#client, server);
+        if (!id) {
+          this.#cleared = count;
+          (this.#reads ??= new Set()).add(slot);
+        } else if (!this.receipt) {
+          this.receipt = { id, server };
+          this.#reads?.forEach((it) => pool.predictor.confirm(it));
+        }
       },
-      onUnsupported: () => void supports.set(this.#pool, supports.get(this.#pool) ?? false),
+      onUnsupported: () => void (pool.isSupported ??= false),
     };
   }
 }

@@ -87,26 +87,29 @@ export function createProxy(find: FindHandle<Client>, { pool }: DataSource<Clien
   let fallback: TypeOverrides | undefined;
   const ownParsers = (): TypeOverrides =>
     (parsers ??= parsersOver(() => fallback ?? parsersOf(sampleOf(find()))));
-  const caller = eventsFor(proxy, find);
-  caller.around = (client, call) => {
+  const around: Caller['around'] = (client, call) => {
     fallback = parsersOf(client);
     if (parsers) withParsers(parsers, client, call);
     else call();
   };
-  proxy.query = (...args) => query(find, caller, args);
-  proxy.setTypeParser = (...args) => ownParsers().setTypeParser(...args);
-  proxy.getTypeParser = (...args) => ownParsers().getTypeParser(...args);
-  proxy.getTransactionStatus = () => (find().isFailed ? 'E' : 'T');
-  proxy.connect = (callback) =>
-    withCallback(callback, (done) =>
-      nextTick(done, new Error('Client has already been connected. You cannot reuse a client.')),
-    );
-  proxy.end = (callback) => {
-    if (!find().isDiscarded) nextTick(() => proxy.emit('end'));
-    find().release(true);
-    return withCallback(callback, (done) => nextTick(done));
+  const caller = eventsFor(proxy, find);
+  caller.around = around;
+  const methods: Partial<Client> = {
+    query: (...args) => query(find, caller, args),
+    setTypeParser: (...args) => ownParsers().setTypeParser(...args),
+    getTypeParser: (...args) => ownParsers().getTypeParser(...args),
+    getTransactionStatus: () => (find().isFailed ? 'E' : 'T'),
+    connect: (callback) =>
+      withCallback(callback, (done) =>
+        nextTick(done, new Error('Client has already been connected. You cannot reuse a client.')),
+      ),
+    end(callback) {
+      if (!find().isDiscarded) nextTick(() => proxy.emit('end'));
+      find().release(true);
+      return withCallback(callback, (done) => nextTick(done));
+    },
   };
-  return proxy;
+  return Object.assign(proxy, methods);
 }
 
 /** As pg's pool does, gives each borrower a `release` of its own, which works once. */
@@ -119,5 +122,6 @@ export function addRelease(client: Client): Client {
     if (error) void client.end();
     else handle!.release();
   };
-  return handle ? Object.assign(client, { release }) : client;
+  if (handle) client.release = release;
+  return client;
 }

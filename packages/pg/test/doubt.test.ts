@@ -21,6 +21,47 @@ const TRUTH = [
   ['after', 'committed', [1]],
 ];
 
+/** Has a write follow `reads` until the pool expects one. */
+async function train(pool, reads) {
+  await db.observer.query(`CREATE OR REPLACE FUNCTION maybe_write(writes boolean) RETURNS void
+    AS 'INSERT INTO items SELECT 1 WHERE writes' LANGUAGE sql`);
+  for (let i = 0; i < 64; i++) await run(() => reads().then(() => db.insert(100 + i, pool)));
+  await db.observer.query('DELETE FROM items');
+}
+
+describe.each([{}, { pipeline: true }])('on a pool with %j that expects a write after a read', (config) => {
+  let proxy, pool;
+  const read = () => pool.query('TABLE items');
+  beforeEach(async () => {
+    proxy = await startProxy(db.url);
+    pool = db.newPool({ connectionString: proxy.url, max: 1, ...config }).on('error', () => {});
+    await train(pool, read);
+  });
+  afterEach(() => proxy[Symbol.asyncDispose]());
+
+  async function costOf(work) {
+    const cost = { trips: -proxy.roundTrips, questions: 0 };
+    proxy.rewrite = (chunk) => ((cost.questions += chunk.includes('xact_id_if_assigned')), chunk);
+    await run(work);
+    return { ...cost, trips: cost.trips + proxy.roundTrips };
+  }
+
+  test('the id is asked for once, and a wrong guess costs one round trip, once', async () => {
+    expect(await costOf(() => read().then(() => db.insert(1, pool)))).toEqual({ trips: 3, questions: 1 });
+    expect(await costOf(read)).toEqual({ trips: 3, questions: 1 });
+    expect(await costOf(read)).toEqual({ trips: 2, questions: 1 });
+    expect(await costOf(() => read().then(() => db.insert(2, pool)))).toEqual({ trips: 3, questions: 2 });
+    expect(await db.stored()).toEqual([1, 2]);
+  });
+
+  test.each(['before', 'after'])('a cut %s that question aborts, and leaves the pool whole', async (when) => {
+    proxy.trap = { match: /xact_id_if_assigned/, when };
+    expect(await outcomeOf(run(read))).toBe('TRANSACTION_ABORTED');
+    await run(() => db.insert(1, pool));
+    expect(await db.stored()).toEqual([1]);
+  });
+});
+
 describe('with the connection cut at COMMIT', () => {
   let proxy, pool;
   beforeEach(async () => {
@@ -76,6 +117,30 @@ describe('with the connection cut at COMMIT', () => {
         expect(await cut(() => pool.query('TABLE items'), options)).toBe('committed');
       },
     );
+
+    describe('after a query that has always been followed by a write', () => {
+      const look = (writes) => pool.query('SELECT maybe_write($1)', [writes]);
+      const read = () => pool.query('TABLE items');
+      beforeEach(() => train(pool, () => look(false).then(read)));
+
+      test('and now writes, and is the last, that write is reported truthfully', async () => {
+        expect([await cut(() => look(true)), await db.stored()]).toEqual([outcome, stored]);
+      });
+
+      test('also if the statement after it fails in a Nested scope', async () => {
+        const fail = () => run(() => pool.query('SELECT 1 / $1', [0]), { option: 'Nested' }).catch(() => {});
+        expect([await cut(() => look(true).then(fail)), await db.stored()]).toEqual([outcome, stored]);
+      });
+
+      test('a write is reported truthfully', async () => {
+        const work = () => read().then(() => db.insert(1, pool));
+        expect([await cut(work), await db.stored()]).toEqual([outcome, stored]);
+      });
+
+      test('a transaction that only read is not in doubt', async () => {
+        expect(await cut(read)).toBe('committed');
+      });
+    });
 
     test.each([
       'NOTIFY news',

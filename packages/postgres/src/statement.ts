@@ -43,13 +43,15 @@ class QueryStatement implements Statement<Sql> {
     const ended = new Promise<Error | undefined>((end) => {
       // The library holds the next query back until this one is written or settled, and we hold back the settling.
       const resolve = (error: Error | undefined): void => (query.onwrite?.(), end(error));
-      query.reject = (error) => resolve(error as Error);
-      query.resolve = (result) => {
+      const reject: Query['reject'] = (error) => resolve(error as Error);
+      const keep: Query['resolve'] = (result) => {
         if (this.#result) return;
         this.#result = result;
         if (query.streaming && 'pipe' in (result as object)) this.#watchCopy(result as Readable, resolve);
         else resolve(undefined);
       };
+      query.reject = reject;
+      query.resolve = keep;
     });
     connection
       .run(query, this.text, ended)

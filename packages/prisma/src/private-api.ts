@@ -1,6 +1,6 @@
 // Every use of the private parts of Prisma is in this file.
 import {
-  type Context,
+  createSlot,
   currentContext,
   intercept,
   InvalidOperationError,
@@ -139,11 +139,11 @@ export function enlistPrisma(prisma: Prisma, options: EnlistOptions): void {
 
   // Prisma sends the findUnique calls and batch transactions of one tick together, in the context of the first.
   // With a loader for each scope, they are sent in their own.
-  const loaders = new WeakMap<Context, Loader>();
+  const loaders = createSlot<Loader>();
   const Loader = loader.constructor as new (options: unknown) => Loader;
   intercept(loader, 'request', (_, request, args) => {
     const context = currentContext();
-    if (context && !loaders.has(context)) loaders.set(context, new Loader(loader.options));
+    if (context && !loaders.get(context)) loaders.set(context, new Loader(loader.options));
     const send = (): unknown => (context ? loaders.get(context)!.request(...args) : request(...args));
     return source || !router.isEnlisting(context) ? send() : (finding ??= findPool()).then(send);
   });

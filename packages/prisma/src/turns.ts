@@ -1,10 +1,10 @@
 // Prisma's timeout starts with a transaction, so those of one scope wait for each other before they start.
-import { clearTimeout, currentContext, setTimeout, type Transaction } from '../../core/src/internal';
+import { clearTimeout, createSlot, currentContext, setTimeout } from '../../core/src/internal';
 
 /** The one before may be waiting for the next. From then on, the session decides what can run. */
 const PATIENCE_MS = 2000;
 
-const lastTurns = new WeakMap<Transaction, Promise<void>>();
+const lastTurns = createSlot<Promise<void>>();
 
 export async function inTurn(start: () => unknown): Promise<unknown> {
   const transaction = currentContext()?.transaction;

@@ -1,5 +1,11 @@
 // Every use of the private parts of Sequelize is in this file.
-import { currentContext, intercept, InvalidOperationError, type Method } from '../../core/src/internal';
+import {
+  createSlot,
+  currentContext,
+  intercept,
+  InvalidOperationError,
+  type Method,
+} from '../../core/src/internal';
 import {
   handleOf,
   ManagedPool,
@@ -41,14 +47,14 @@ interface Transaction {
 
 const sources = new WeakMap<Manager, ManagedPool<object>>();
 
-const marks = new WeakMap<object, OrmTransaction>();
+const marks = createSlot<OrmTransaction>();
 const patched = new WeakSet<object>();
 
 /** Makes the callback and the hooks of each transaction known as its own. */
 function markTransactions(sequelize: Sequelize): void {
   intercept(sequelize, 'transaction', (_, begin, args) => {
     const marked = (callback: Method) => (own: Transaction) =>
-      marks.has(own) ? marks.get(own)!.enter(() => callback(own)) : callback(own);
+      marks.get(own) ? marks.get(own)!.enter(() => callback(own)) : callback(own);
     return begin(...args.map((it) => (typeof it === 'function' ? marked(it as Method) : it)));
   });
 
@@ -61,7 +67,7 @@ function markTransactions(sequelize: Sequelize): void {
   intercept(Model, 'runHooks', (_, runHooks, args) => {
     const own = args
       .map((it) => (it as { transaction?: object } | null)?.transaction)
-      .find((it) => marks.has(it!));
+      .find((it) => marks.get(it));
     return own ? marks.get(own)!.enter(() => runHooks(...args)) : runHooks(...args);
   });
   intercept(Transaction.prototype, 'prepareEnvironment', (own, prepare, args) => {
@@ -70,7 +76,7 @@ function markTransactions(sequelize: Sequelize): void {
         if (mark && sources.has(own.sequelize.connectionManager!)) marks.set(own, mark);
         return prepare(...args);
       });
-    const parent = marks.get(own.parent!);
+    const parent = marks.get(own.parent);
     return parent ? parent.enter(begin) : begin();
   });
   intercept(Transaction.prototype, 'commit', async (own, commit) => {

@@ -4,16 +4,19 @@ import { type Caller, isOut } from './statement-queue';
 
 /** The statements that have run since the first of any handle that is still out. */
 export class History<N> {
-  #entries: { caller: Caller<N>; text: string | undefined }[] = [];
+  readonly #entries: { caller: Caller<N>; text: string | undefined }[] = [];
   #start = 0;
 
   note(caller: Caller<N>, text: string | undefined): void {
     const entries = this.#entries;
     while (this.#start < entries.length && !isOut(entries[this.#start]!.caller)) this.#start++;
-    if (2 * this.#start > entries.length) [this.#entries, this.#start] = [entries.slice(this.#start), 0];
-    const last = this.#entries.at(-1);
+    if (2 * this.#start > entries.length) {
+      entries.splice(0, this.#start);
+      this.#start = 0;
+    }
+    const last = entries.at(-1);
     if (text === '' || (last ? last.caller === caller && last.text === text : !isOut(caller))) return;
-    this.#entries.push({ caller, text });
+    entries.push({ caller, text });
   }
 
   /** From the caller's first statement on. Empty if nobody else has run one since. */

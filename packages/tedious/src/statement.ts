@@ -97,13 +97,13 @@ export class RequestStatement implements Statement<Tedious>, Call {
     const emit = Reflect.get(request, 'emit') as (...args: unknown[]) => boolean;
     if (this.#closed) return Promise.resolve(undefined);
     return new Promise((resolve) => {
-      request.callback = (...answer) => {
+      const keep: typeof callback = (...answer) => {
         Object.assign(request, { callback, emit });
         this.#answer = answer;
         resolve(answer[0] ?? undefined);
       };
       // Events come from the socket, and must find their listener's scope.
-      request.emit = (...args: unknown[]): boolean => {
+      const relay = (...args: unknown[]): boolean => {
         this.#events++;
         if (args[0] === 'pause' && !this.#isStream) {
           this.#isStream = true;
@@ -112,6 +112,8 @@ export class RequestStatement implements Statement<Tedious>, Call {
         const isUnwanted = this.#closed && !['pause', 'resume', 'cancel'].includes(args[0] as string);
         return !isUnwanted && this.#context.runInAsyncScope(emit, request, ...args);
       };
+      request.callback = keep;
+      request.emit = relay;
       const sendsText = this.isBatch || this.#method === 'execSql';
       try {
         if (sendsText) request.sqlTextOrProcedure = this.text;

@@ -1,5 +1,5 @@
 export interface Slot<T> {
-  get(target: object): T | undefined;
+  get(target: object | undefined): T | undefined;
   set(target: object, value: T | undefined): void;
 }
 
@@ -10,13 +10,16 @@ class Existing {
   }
 }
 
-/** A WeakMap without the cost to the garbage collector: the value is a private field of the key. */
+/**
+ * For keys that live no longer than a request. The value is a private field of the key, because a WeakMap keeps its
+ * values, and so whatever they refer to, until a full garbage collection.
+ */
 export function createSlot<T>(): Slot<T> {
   return class Field extends Existing {
     #value: T | undefined;
 
-    static get(target: object): T | undefined {
-      return #value in target ? target.#value : undefined;
+    static get(target: object | undefined): T | undefined {
+      return target && #value in target ? target.#value : undefined;
     }
 
     static set(target: object, value: T | undefined): void {
