@@ -166,16 +166,13 @@ export class TransactionState {
     if (!enlistment.isCallback) this.startTimeout();
     root.#enlistments.push(enlistment);
     let entry: Enlistment | TransactionState = enlistment;
-    for (const state of this.#savepointsOutward()) {
-      if (state.#contents.push(entry) > 1) break;
+    // Loops stand in for recursion here, so that any depth of nesting works.
+    for (
+      let state = this as TransactionState;
+      state.parent && state.#contents.push(entry) === 1;
+      state = state.parent
+    )
       entry = state;
-    }
-  }
-
-  /** This savepoint and those around it. Loops stand in for recursion here, so that any depth of nesting works. */
-  *#savepointsOutward(): Generator<TransactionState> {
-    if (this.parent) yield this;
-    for (let state = this.parent; state?.parent; state = state.parent) yield state;
   }
 
   enlist<R extends Resource>(manager: ResourceManager<R>): R {
@@ -183,10 +180,8 @@ export class TransactionState {
     if (this.parent) {
       const resource = this.root.enlist(manager);
       const missing = [];
-      for (const state of this.#savepointsOutward()) {
-        if (state.#savepoints?.has(resource)) break;
-        missing.push(state);
-      }
+      for (let it = this as TransactionState; it.parent && !it.#savepoints?.has(resource); it = it.parent)
+        missing.push(it);
       if (missing.length > 0 && !resource.savepoint) {
         throw new InvalidOperationError(
           'UNSUPPORTED',
@@ -331,7 +326,10 @@ export class TransactionState {
 
   async #endSavepoints(end: (savepoint: Savepoint) => Promise<void>): Promise<void> {
     try {
-      await Promise.all([...this.#savepoints!.values()].map(async (savepoint) => end(savepoint)));
+      const savepoints = [...this.#savepoints!.values()];
+      await (savepoints.length === 1
+        ? end(savepoints[0]!)
+        : Promise.all(savepoints.map(async (it) => end(it))));
     } catch (cause) {
       const message = `The transaction was aborted: a savepoint could not be ended: ${describeError(cause)}.`;
       await this.root.abort(new TransactionAbortedError(message, { cause }));

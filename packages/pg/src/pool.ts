@@ -110,9 +110,10 @@ const routes: Record<'query' | 'connect', (pool: Pool, original: Method, args: u
   },
 };
 
+const sourceOf = (pool: Pool): ManagedPool<Client> => sources.get(pool) ?? createSource(pool);
+
 /** Makes the pool follow the ambient transaction, keeps scopes out of its sockets and events, and watches its clients. */
-function sourceOf(pool: Pool): ManagedPool<Client> {
-  if (sources.has(pool)) return sources.get(pool)!;
+function createSource(pool: Pool): ManagedPool<Client> {
   checkPool(pool);
   const source = new ManagedPool(pgDriver, describePool(pool), () => isExcluded(pool));
   sources.set(pool, source);

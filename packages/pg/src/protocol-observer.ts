@@ -84,12 +84,12 @@ export class ProtocolObserver {
   static find = (client: Client): ProtocolObserver | undefined => ProtocolObserver.#all.get(client);
 
   static of(client: Client): ProtocolObserver {
-    if (!ProtocolObserver.#all.has(client)) ProtocolObserver.#all.set(client, new ProtocolObserver(client));
-    return ProtocolObserver.#all.get(client)!;
+    return ProtocolObserver.find(client) ?? new ProtocolObserver(client);
   }
 
   private constructor(client: Client) {
     this.#client = client;
+    ProtocolObserver.#all.set(client, this);
     interceptWire(client, {
       receive: (event, message) => this.#receive(event, message),
       send: (kind) => this.#beforeWrite(kind),

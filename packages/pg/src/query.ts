@@ -14,7 +14,12 @@ import { type Client, isPlainQuery, readValues, type Submittable } from './priva
 import { type Callback, QueryStatement, textOf } from './query-statement';
 import { SubmittedStatement } from './submitted-statement';
 
-const TAGS: Partial<Record<Command['kind'], string>> = { setModes: 'SET', rollbackTo: 'ROLLBACK' };
+const TAGS: Partial<Record<Command['kind'], string>> = {
+  begin: 'BEGIN',
+  commit: 'COMMIT',
+  setModes: 'SET',
+  rollbackTo: 'ROLLBACK',
+};
 
 /** Gives pg's two calling styles to `start`: the callback, in its passer's context, or else a promise. */
 export function withCallback(
@@ -63,7 +68,8 @@ function copyOf(config: object): object {
 }
 
 /** `client.query`, in all its forms, inside a transaction. */
-export function query(find: FindHandle<Client>, caller: Caller, [config, second, third]: unknown[]): unknown {
+export function query(find: FindHandle<Client>, caller: Caller, args: unknown[]): unknown {
+  const { 0: config, 1: second, 2: third } = args;
   if (config === null || config === undefined)
     throw new TypeError('Client was passed a null or undefined query');
   const values = typeof second === 'function' ? undefined : second;

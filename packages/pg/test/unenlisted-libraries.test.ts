@@ -71,6 +71,32 @@ test.each([
   },
 );
 
+describe('a transaction of a Knex that is not enlisted', () => {
+  let orm;
+  beforeEach(() => (orm = knex({ client: 'pg', connection: db.url, pool: { min: 0, max: 1 } })));
+  afterEach(() => orm.destroy());
+
+  test.each([{}, { isolationLevel: 'repeatable read' }])('with %j is refused by name', async (config) => {
+    async function work() {
+      const own = await orm.transaction(config);
+      await own('items')
+        .insert({ id: 1 })
+        .then(own.commit, (error) => own.rollback().then(() => Promise.reject(error)));
+    }
+    await expect(run(work)).rejects.toThrow(/a pool that knex keeps/);
+    await orm('items').insert({ id: 2 });
+    expect(await db.stored()).toEqual([2]);
+  });
+
+  test('that was begun outside a scope, and is ended in one, is not left open in the pool', async () => {
+    const own = await orm.transaction();
+    await own('items').insert({ id: 1 });
+    await run(() => own.rollback());
+    await orm('items').insert({ id: 2 });
+    expect(await db.stored()).toEqual([2]);
+  });
+});
+
 test('a pool whose test of a connection is refused does not try for ever', async () => {
   const tested = jest.fn((client) => client.query('SELECT now()'));
   const library = openTarn(async (client) => {

@@ -8,12 +8,6 @@ import type { Job } from './statement-queue';
 
 type Verdict = Awaited<ReturnType<LockJudge['judge']>>;
 
-/** Why a job has been kept out, which holds until an owner does something more, or ends. */
-interface Refusal {
-  readonly conflict: string;
-  readonly asOf: number;
-}
-
 const excerpt = (text: string | undefined): string =>
   text
     ? JSON.stringify(
@@ -28,11 +22,8 @@ const excerpt = (text: string | undefined): string =>
 export class Admission<N> {
   protected readonly scheduler: Scheduler<N>;
   #judge: LockJudge | undefined;
-  readonly #refusals = new WeakMap<Job<N>, Refusal>();
   /** Jobs that are worth judging without waiting for the owner to go idle. */
   readonly #prompt = new Set<Job<N>>();
-  readonly #waitedMs = new WeakMap<Job<N>, number>();
-  readonly #met = new WeakSet<Job<N> | Work>();
   #opaque: SavepointFrame['sent'];
   #isJudging = false;
   /** The owner is as idle as it was, so the next guest need not wait for the clock. */
@@ -51,8 +42,8 @@ export class Admission<N> {
 
   /** Whether a job that would wait can run at once, being a plain read. */
   mayPass(job: Job<N>): boolean {
-    if (this.#met.has(job)) return false;
-    this.#met.add(job);
+    if (job.hasAskedToPass) return false;
+    job.hasAskedToPass = true;
     const { session, savepoints } = this.scheduler;
     const { locks } = session.dialect;
     const { text, stall } = job.statement;
@@ -76,13 +67,13 @@ export class Admission<N> {
     const { log } = savepoints.stack;
     const sent = savepoints.stack.blocker(job.owner)?.sent;
     if (this.#opaque && this.#opaque === sent) return true;
-    for (let i = log.length - 1; sent && i >= sent.logStart && !this.#met.has(log[i]!); i--) {
+    for (let i = log.length - 1; sent && i >= sent.logStart && !log[i]!.isHarmless; i--) {
       if (log[i]!.admittedAs === 'read' || !session.dialect.locks.mayAffectReads?.(log[i]!.text ?? ''))
         continue;
       this.#opaque = sent;
       return true;
     }
-    if (sent && log.length > 0) this.#met.add(log.at(-1)!);
+    if (sent && log.length > 0) log.at(-1)!.isHarmless = true;
     return false;
   }
 
@@ -92,12 +83,15 @@ export class Admission<N> {
     // A guest with a savepoint of its own is now an owner too, and has not been idle.
     this.#hasServedGuest = Boolean(job.admittedAs) && job.owner.length === 0;
     if (this.#hasServedGuest || job.admittedAs === 'read') return;
-    [this.#idleMs, this.#ownerIssuedAt, this.#ownerFinishedAt] = [0, job.sequence, nextSequence()];
+    this.#idleMs = 0;
+    this.#ownerIssuedAt = job.sequence;
+    this.#ownerFinishedAt = nextSequence();
   }
 
   /** Call when a savepoint has ended, or a lock has been given up. */
   changed(): void {
-    [this.#idleMs, this.#stuckMs, this.#changedAt] = [0, 0, nextSequence()];
+    this.#idleMs = this.#stuckMs = 0;
+    this.#changedAt = nextSequence();
   }
 
   get #lastChange(): number {
@@ -139,8 +133,7 @@ export class Admission<N> {
     if (queue.running.length > 0 || this.#isJudging) return;
     this.#idleMs += TICK_MS;
     this.#stuckMs += TICK_MS;
-    for (const job of [...queue.parked.values()].flat())
-      this.#waitedMs.set(job, (this.#waitedMs.get(job) ?? 0) + TICK_MS);
+    for (const job of [...queue.parked.values()].flat()) job.waitedMs = (job.waitedMs ?? 0) + TICK_MS;
     this.#next();
   }
 
@@ -154,8 +147,8 @@ export class Admission<N> {
     for (const job of groups.flat()) {
       const limit = this.#limitOf(job);
       if ((job.caller!.takenAt && firstOf.get(job.caller) !== job) || this.#idleMs < limit) continue;
-      if (this.#refusals.get(job)?.asOf !== this.#lastChange) return this.#review(job, true);
-      if (Math.min(this.#stuckMs, this.#waitedMs.get(job) ?? 0) >= failAfter(limit)) overdue ??= job;
+      if (job.refusal?.asOf !== this.#lastChange) return this.#review(job, true);
+      if (Math.min(this.#stuckMs, job.waitedMs ?? 0) >= failAfter(limit)) overdue ??= job;
     }
     if (overdue) this.#fail(overdue);
   }
@@ -172,10 +165,7 @@ export class Admission<N> {
     scheduler
       .step([], undefined, (connection) => this.#decide(job, isDue, connection))
       .then(resume, () => {
-        this.#refusals.set(job, {
-          conflict: 'its locks could not be looked up',
-          asOf: this.#lastChange,
-        });
+        job.refusal = { conflict: 'its locks could not be looked up', asOf: this.#lastChange };
         resume();
       });
   }
@@ -193,7 +183,7 @@ export class Admission<N> {
     // After a failure that is its own too, the server refuses it just as it would have without the wait.
     if (!verdict.conflict && !savepoints.failure) verdict = await this.judge.judge(job.statement.text, texts);
     const { isRead, conflict } = verdict;
-    if (isDue && !this.#refusals.has(job) && channels.wait.hasSubscribers) {
+    if (isDue && !job.refusal && channels.wait.hasSubscribers) {
       channels.wait.publish({
         transaction: session.transaction,
         statement: job.statement.text,
@@ -201,7 +191,7 @@ export class Admission<N> {
         conflict,
       });
     }
-    if (conflict && isDue) this.#refusals.set(job, { conflict, asOf: this.#lastChange });
+    if (conflict && isDue) job.refusal = { conflict, asOf: this.#lastChange };
     if (conflict || !(isDue || isRead)) return;
     job.admittedAs = isRead && !job.effects ? 'read' : 'write';
     if (job.admittedAs === 'write') for (const it of blockers) it.admitsOthers = true;
@@ -234,7 +224,7 @@ export class Admission<N> {
       : 'another connection of the scope';
     const error = new InvalidOperationError(
       'CONNECTION_BUSY',
-      `${excerpt(job.statement.text)} has to wait for ${owner}, since ${this.#refusals.get(job)!.conflict}. ` +
+      `${excerpt(job.statement.text)} has to wait for ${owner}, since ${job.refusal!.conflict}. ` +
         `That has been idle for ${this.#stuckMs / 1000} s, and may be waiting for this statement. ` +
         'Send the statement through that transaction, enlist the ORM by its own entry point, or await one before starting the other.',
     );

@@ -184,7 +184,7 @@ export class ConnectionHandle<N> implements Caller<N>, OrmConnection {
     this.isDiscarded ||= discard;
     this.session.dirty ||= discard;
     this.releasedAt ??= nextSequence();
-    for (const notify of this.onRelease.splice(0)) notify();
+    while (this.onRelease.length > 0) this.onRelease.shift()!();
     if (this.session.scheduler.leftovers.holdsLocks) this.session.scheduler.wake();
     if (this.savepoints.length === 0 || !stateOf(this.takenIn).root.isOpen) return;
     const scopes = this.takenIn.status === 'Active' ? this.session.ownerAt(this.takenIn, this) : [];
@@ -297,6 +297,7 @@ export class ConnectionHandle<N> implements Caller<N>, OrmConnection {
   }
 
   protected applyModes(transaction: Transaction, scopes: Owner, modes: Modes): Promise<void> | undefined {
+    if (!modes.isolationLevel && modes.readOnly === undefined) return undefined;
     // Only the end of a savepoint makes the transaction writable again.
     if (modes.readOnly && this.savepoints.at(-1)?.frame.abortJoined) this.#open(READ_ONLY);
     const open = (): Opening | undefined =>
@@ -313,11 +314,12 @@ export class ConnectionHandle<N> implements Caller<N>, OrmConnection {
 
   /** Closes the ORM transactions that end with the frames, innermost first. */
   #closeOrms({ frames }: Ending<N>): NonNullable<ReturnType<OrmTransaction['close']>>[] {
-    const ending = this.#orms.filter((it) => it.frame!.sequence >= frames[0]!.sequence);
-    return ending
-      .reverse()
-      .map((it) => it.close())
-      .filter((it) => it !== undefined);
+    const closed = [];
+    for (let i = this.#orms.length - 1; i >= 0; i--) {
+      const ending = this.#orms[i]!.frame!.sequence >= frames[0]!.sequence && this.#orms[i]!.close();
+      if (ending) closed.push(ending);
+    }
+    return closed;
   }
 
   async #keep(scopes: Owner, from: number): Promise<void> {

@@ -115,12 +115,11 @@ export class DataSource<N> implements ResourceManager<SessionResource<N>> {
   /** The handle for statements that are sent straight to the pool. */
   poolHandle(transaction: Transaction): ConnectionHandle<N> {
     const { poolHandles } = transaction.enlist(this.hostIn(transaction));
-    if (!poolHandles.has(this))
-      poolHandles.set(
-        this,
-        router.createHandle(this, stateOf(transaction).root.transaction, { anonymous: true }),
-      );
-    return poolHandles.get(this)!;
+    let handle = poolHandles.get(this);
+    if (handle) return handle;
+    handle = router.createHandle(this, stateOf(transaction).root.transaction, { anonymous: true });
+    poolHandles.set(this, handle);
+    return handle;
   }
 
   /** Takes a connection for a session. */

@@ -14,6 +14,9 @@ const STACK_DEPTH = 16;
 /** What such a pool runs to set a connection up, test it or reset it. Refused, that would make the pool drop or lose it. */
 const HOUSEKEEPING =
   /^\s*(?:discard all|select 1|select version\(\)(?: as \S+)?|(?:set (?!local)[^;]*(?:;\s*|$))+|(?:select\s[\w,\s]+\sfrom pg_type|with ranges as \(\s*select pg_range)\b[^;]*);?\s*$/i;
+/** Knex hides a refused BEGIN behind another error, and pools a connection whose ROLLBACK was refused with its transaction open. */
+const CONTROL =
+  /^\s*(?:(?:begin|start)(?: transaction)?(?:,? (?:isolation level|read|repeatable|(?:un)?committed|serializable|only|write))*|commit|rollback|(?:release |rollback to )?savepoint [\w"`-]+);?\s*$/i;
 
 const WAYS_OUT: Record<string, string> = {
   knex: 'Give the instance to enlist() of transaction-scope/knex (for MikroORM, that is orm.em.getKnex())',
@@ -50,6 +53,7 @@ export const ownerOf = (native: object): string | undefined => owners.get(native
 /** A pool whose test of a connection is refused tries another, for ever, and in the same scope. So reads pass once that is over. */
 export const isHousekeeping = (text: string | undefined, locks: LocksSql): boolean =>
   HOUSEKEEPING.test(text ?? '') ||
+  CONTROL.test(text ?? '') ||
   (currentContext()?.transaction?.status !== 'Active' &&
     (locks.looksLikeRead ?? locks.onlyReads)(text ?? ''));
 

@@ -78,6 +78,7 @@ export class Leftovers<N> {
 
   /** What the commit of a data layer's transaction has to do, if anything. */
   takeCommitActions(frame: SavepointFrame): ((query: Query) => Promise<void>) | undefined {
+    if (this.#atCommit.length === 0) return undefined;
     const due = new Set(this.#atCommit.filter((it) => it.repeats || it.frame === frame).map((it) => it.run));
     if (due.size === 0) return undefined;
     this.#atCommit = this.#atCommit.filter(

@@ -79,7 +79,9 @@ export class OrmTransaction extends Context {
     const parent = stateOf(this.outer.use()!);
     this.#state = new TransactionState({ name: parent.name }, exposeState, parent);
     this.#state.enclosing = this.outer;
-    [this.connection, this.frame, this.transaction] = [connection, frame, this.#state.transaction];
+    this.connection = connection;
+    this.frame = frame;
+    this.transaction = this.#state.transaction;
     bySavepoint.set(this.transaction, this);
     return this.transaction;
   }
@@ -87,7 +89,8 @@ export class OrmTransaction extends Context {
   /** Takes no more work, and gives the ways to end what it holds besides its frame: callbacks, and other databases' work. */
   close(): { commit(): Promise<void>; abort(cause?: unknown): Promise<void> } | undefined {
     const state = this.#state;
-    [this.#state, this.transaction] = [undefined, this.outer.transaction];
+    this.#state = undefined;
+    this.transaction = this.outer.transaction;
     const message = "The work was undone when the data layer's own transaction around it rolled back.";
     return (
       state && {

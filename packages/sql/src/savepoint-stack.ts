@@ -83,6 +83,8 @@ export interface Work {
   /** It ran inside a savepoint that is not its own. */
   readonly isGuest: boolean;
   readonly admittedAs: 'read' | 'write' | undefined;
+  /** It and those before it have been found not to affect others' reads. */
+  isHarmless?: boolean;
 }
 
 /** The savepoints of one connection. The server has a stack, while their owners may run side by side. */
@@ -114,7 +116,7 @@ export class SavepointStack {
     for (const tip of owner)
       for (let it: SavepointFrame | undefined = tip; it?.state === 'pending'; it = it.parent)
         pending.push(it);
-    return pending.sort((a, b) => a.sequence - b.sequence);
+    return pending.length < 2 ? pending : pending.sort((a, b) => a.sequence - b.sequence);
   }
 
   /** Counts, so that the usual case costs nothing however many savepoints there are. */
@@ -219,7 +221,7 @@ export class SavepointStack {
       this.#ended = frame.sent?.name ?? this.#ended;
       frame.place = frame.sent = undefined;
     }
-    if (!this.top) this.log.length = 0;
+    if (!this.top && this.log.length > 0) this.log.length = 0;
   }
 }
 

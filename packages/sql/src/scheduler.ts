@@ -80,18 +80,23 @@ export class Scheduler<N> implements Dispatcher<N> {
     };
     this.count(owner, caller, 1);
     if (effects || owner.length > 0 || this.savepoints.stack.top) this.#admission ??= this.createAdmission();
-    if (caller) {
-      const add = (error?: Error): void => {
-        if (error) return (this.finish(job, error), nextTick(() => statement.settle(error)));
-        this.session.connect(caller.source);
-        this.queue.add(job);
-      };
-      if (opening) opening.wait(add);
-      else add();
-    } else {
+    if (!caller) {
       this.queue.addFirst([job]);
       this.queue.advance();
+    } else if (opening) {
+      opening.wait((error) => {
+        if (!error) return this.#add(job);
+        this.finish(job, error);
+        nextTick(() => statement.settle(error));
+      });
+    } else {
+      this.#add(job);
     }
+  }
+
+  #add(job: Job<N>): void {
+    this.session.connect(job.caller!.source);
+    this.queue.add(job);
   }
 
   /** Runs SQL of the library's own: as a statement of `caller` or, with none, ahead of all others. */
@@ -177,12 +182,16 @@ export class Scheduler<N> implements Dispatcher<N> {
     } catch (error) {
       return nextTick(done, error);
     }
-    const run = (): void => {
-      this.#leader = job.effects ? undefined : job;
-      job.statement.run(connection, done);
-    };
-    if (!preparing) return run();
-    preparing.then(() => (job.dropped ? done() : (run(), this.queue.advance())), done);
+    if (!preparing) return this.#run(job, connection, done);
+    preparing.then(
+      () => (job.dropped ? done() : (this.#run(job, connection, done), this.queue.advance())),
+      done,
+    );
+  }
+
+  #run(job: Job<N>, connection: Connection<N>, done: (error?: Error) => void): void {
+    this.#leader = job.effects ? undefined : job;
+    job.statement.run(connection, done);
   }
 
   /** Readies the connection for a statement. Gives nothing when there is nothing to wait for. */
@@ -214,30 +223,37 @@ export class Scheduler<N> implements Dispatcher<N> {
 
   /** Makes the connection the caller's. */
   #enter(job: Job<N>, connection: Connection<N>): Promise<void> | undefined {
-    const [{ session }, { effects }, { source }] = [this, job, job.caller!];
-    if (session.dialect.settings && (effects?.settings.length || source !== session.origin))
+    const { session } = this;
+    const { effects } = job;
+    if (session.dialect.settings && (effects?.settings.length || job.caller!.source !== session.origin))
       this.settings ??= new Settings(session, session.dialect.settings);
-    const use = (): Promise<void> | undefined => {
-      if (effects?.verify)
-        return effects
-          .verify(connection.query)
-          .then((real) => ((job.effects = real), this.#enter(job, connection)));
-      if (effects) this.leftovers.note(job);
-      let using = connection.use(source.pool, source.settings?.loaded?.sample);
-      const past = effects?.guardIds && this.#history.around(job.caller!);
-      if (past?.length) using = Promise.resolve(using).then(() => effects!.guardIds!(connection.query, past));
-      this.#history.note(job.caller!, job.statement.text);
-      if (!effects?.locks.some((it) => it.action === 'unlock')) return using;
-      return Promise.resolve(using).then(() =>
-        this.leftovers.pin(job, session.dialect.locks, connection.query),
-      );
-    };
-    const enter = (): Promise<void> | undefined =>
-      this.settings?.enter(job, connection.query)?.then(use) ?? use();
     const early = effects?.atCommit.find((it) => it.precedes);
     return early && !this.isEarly && this.#leadsTransaction(job)
-      ? early.run(connection.query).then(enter)
-      : enter();
+      ? early.run(connection.query).then(() => this.#applySettings(job, connection))
+      : this.#applySettings(job, connection);
+  }
+
+  #applySettings(job: Job<N>, connection: Connection<N>): Promise<void> | undefined {
+    const applying = this.settings?.enter(job, connection.query);
+    return applying ? applying.then(() => this.#use(job, connection)) : this.#use(job, connection);
+  }
+
+  #use(job: Job<N>, connection: Connection<N>): Promise<void> | undefined {
+    const { effects } = job;
+    const caller = job.caller!;
+    if (effects?.verify)
+      return effects
+        .verify(connection.query)
+        .then((real) => ((job.effects = real), this.#enter(job, connection)));
+    if (effects) this.leftovers.note(job);
+    let using = connection.use(caller.source.pool, caller.source.settings?.loaded?.sample);
+    const past = effects?.guardIds && this.#history.around(caller);
+    if (past?.length) using = Promise.resolve(using).then(() => effects!.guardIds!(connection.query, past));
+    this.#history.note(caller, job.statement.text);
+    if (!effects?.locks.some((it) => it.action === 'unlock')) return using;
+    return Promise.resolve(using).then(() =>
+      this.leftovers.pin(job, this.session.dialect.locks, connection.query),
+    );
   }
 
   #leadsTransaction({ owner }: Job<N>): boolean {

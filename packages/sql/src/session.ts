@@ -186,10 +186,12 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
   ownerAt(transaction: Transaction, except?: object): Owner {
     const position = this.#positions?.get(transaction);
     if (!position) return NO_FRAMES;
-    const inOrms = position.orms.map((it) =>
-      it.connection === except ? undefined : it.connection!.frameFor(it),
-    );
-    return [position.frame, ...inOrms].filter((it) => it !== undefined);
+    const owner = position.frame ? [position.frame] : [];
+    for (const orm of position.orms) {
+      const frame = orm.connection !== except && orm.connection!.frameFor(orm);
+      if (frame) owner.push(frame);
+    }
+    return owner;
   }
 
   savepoint(nested: Transaction, given?: SavepointFrame): Savepoint {
@@ -328,7 +330,8 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
   }
 
   async #commit(connection: Connection<N>): Promise<void> {
-    const [{ dialect }, origin] = [this, this.origin!];
+    const { dialect } = this;
+    const origin = this.origin!;
     const isAlive = (): Promise<boolean> => connection.query('SELECT 1').then(Boolean, () => false);
     this.#state = 'ending';
     this.trace?.command({ kind: 'commit' });
@@ -393,7 +396,8 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
     if (broken) connection.destroy();
     const { leftovers, settings } = this.scheduler;
     // A client that was taken before the scope is still its owner's, who can tidy up.
-    const listeners = broken || this.isAdopted ? [] : [...leftovers.listeners].filter((it) => !it.releasedAt);
+    const isHeard = !broken && !this.isAdopted && leftovers.listeners.size > 0;
+    const listeners = isHeard ? [...leftovers.listeners].filter((it) => !it.releasedAt) : [];
     const isUntidy =
       leftovers.hasStrandedLock || listeners.length > 0 || (!this.isAdopted && settings?.hasUnfinishedChange);
     const giveBack = (): void =>

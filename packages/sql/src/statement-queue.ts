@@ -34,6 +34,10 @@ export interface Job<N> {
   readonly isFirst?: boolean;
   /** As what it has been let into savepoints that are not its own. */
   admittedAs?: 'read' | 'write';
+  hasAskedToPass?: boolean;
+  waitedMs?: number;
+  /** Why it has been kept out of them, which holds until an owner does something more, or ends. */
+  refusal?: { readonly conflict: string; readonly asOf: number };
   /** Given to the caller in place of the result. */
   dropped?: Error;
   /** The caller's async context, kept if it has to wait, for the sake of tracers. */
@@ -127,7 +131,8 @@ export class StatementQueue<N> {
   #start(job: Job<N>): void {
     this.running.push(job);
     const done = (error?: Error): void => {
-      this.running.splice(this.running.indexOf(job), 1);
+      if (this.running.at(-1) === job) this.running.pop();
+      else this.running.splice(this.running.indexOf(job), 1);
       this.#dispatcher.finish(job, error);
       if (this.#onDone.length > 0) for (const notify of this.#onDone.splice(0)) notify();
       this.advance();

@@ -50,7 +50,8 @@ const patched = new WeakSet<object>();
 const openMarks = (runner: Runner): OrmTransaction[] => marks.get(runner)?.filter((it) => it.isOpen) ?? [];
 
 function insideOwnTransaction<T>(runner: Runner, action: () => T): T {
-  const mark = openMarks(runner).at(-1);
+  const last = marks.get(runner)?.at(-1);
+  const mark = !last || last.isOpen ? last : openMarks(runner).at(-1);
   return mark ? mark.enter(action) : action();
 }
 
@@ -112,8 +113,12 @@ function patchClasses(source: DataSource): void {
 
   for (const name of Object.getOwnPropertyNames(Object.getPrototypeOf(sample.broadcaster))) {
     if (!/^broadcast\w+Event$/.test(name)) continue;
+    // An entity's own listeners hear none of these.
+    const isForSubscribers = /Query|Transaction/.test(name);
     patchOnce(sample.broadcaster, name, ({ queryRunner }: { queryRunner: Runner }, broadcast, args) =>
-      insideOwnTransaction(queryRunner, () => broadcast(...args)),
+      isForSubscribers && !sources.get(queryRunner.driver)?.subscribers.length
+        ? broadcast(...args)
+        : insideOwnTransaction(queryRunner, () => broadcast(...args)),
     );
   }
   patchOnce(
