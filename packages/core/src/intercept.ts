@@ -8,19 +8,30 @@ function wrap<T>(original: Method, replacement: Replacement<T>): Method {
   };
 }
 
-/** Replaces a method with one that is given the original, bound to the same receiver. */
-export function intercept<T extends object>(target: T, name: keyof T, replacement: Replacement<T>): void {
-  const value = wrap(target[name] as Method, replacement);
+function define(target: object, name: PropertyKey, value: unknown): void {
   Object.defineProperty(target, name, { configurable: true, writable: true, value });
 }
 
-/** The same for an object that each request has. An assignment is far quicker, but shows among its keys. */
+/** Replaces a method with one that is given the original, bound to the same receiver. */
+export function intercept<T extends object>(target: T, name: keyof T, replacement: Replacement<T>): void {
+  define(target, name, wrap(target[name] as Method, replacement));
+}
+
+/** For an object that each request has. An assignment is far quicker than a definition, but shows among its keys. */
+export function assignMethod(target: object, name: string, value: Method | undefined): void {
+  try {
+    (target as Record<string, unknown>)[name] = value;
+  } catch {
+    define(target, name, value);
+  }
+}
+
 export function interceptByAssignment<T extends object>(
   target: T,
-  name: keyof T,
+  name: keyof T & string,
   replacement: Replacement<T>,
 ): void {
-  (target[name] as Method) = wrap(target[name] as Method, replacement);
+  assignMethod(target, name, wrap(target[name] as Method, replacement));
 }
 
 /** Calls `onValue` with the property's value, now and whenever it is given another. */

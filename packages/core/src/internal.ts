@@ -12,7 +12,7 @@ export { debug, isDebugging } from './debug';
 export { channels, report } from './diagnostics';
 export * from './errors';
 export { unobserved } from './flow/block';
-export { intercept, interceptByAssignment, type Method, watchProperty } from './intercept';
+export { assignMethod, intercept, interceptByAssignment, type Method, watchProperty } from './intercept';
 export { confine } from './lazy/confine';
 export { followSubscriptions } from './lazy/observables';
 export { watchLoadedModules } from './loaded-modules';

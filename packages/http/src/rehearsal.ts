@@ -64,13 +64,25 @@ export class Rehearsal {
   readonly #response: ServerResponse;
   #made: ServerResponse | undefined;
   #status: number | undefined;
+  #hasEnded = false;
 
   constructor(response: ServerResponse) {
     this.#response = response;
   }
 
   get #double(): ServerResponse {
-    return (this.#made ??= new ServerResponse({ method: 'POST' } as never).on('error', () => {}));
+    if (!this.#made) {
+      const method = this.#response.req?.method === 'HEAD' ? 'HEAD' : 'POST';
+      this.#made = new ServerResponse({ method, httpVersionMajor: 1, httpVersionMinor: 1 } as never).on(
+        'error',
+        () => {},
+      );
+      const length = this.#response.strictContentLength && this.#response.getHeader('content-length');
+      this.#made.strictContentLength = this.#response.strictContentLength;
+      if (length || length === 0) this.#made.setHeader('content-length', length);
+    }
+    if (this.#hasEnded && !this.#made.writableEnded) this.#made.end();
+    return this.#made;
   }
 
   /** What the client would be told. */
@@ -84,11 +96,27 @@ export class Rehearsal {
       if (this.#status !== undefined) headersSent(this.#response);
       this.#status = this.#statusOf(call);
     } else if (name === 'write' || name === 'end') {
-      if (!isPlainChunk(args))
-        (this.#double[name] as Method)(...args.filter((arg) => typeof arg !== 'function'));
+      this.#write(name, args);
       // An HTTP/2 stream that is written to with no head sends a 200.
       this.#status ??= call.outlet === this.#response ? this.status : 200;
     }
+  }
+
+  #write(name: 'write' | 'end', args: unknown[]): void {
+    const { 0: chunk, 1: encoding } = args;
+    // Some versions of Node leave this to the socket.
+    if (
+      chunk &&
+      encoding &&
+      typeof encoding === 'string' &&
+      encoding !== 'buffer' &&
+      !Buffer.isEncoding(encoding) &&
+      !this.#hasEnded
+    )
+      refuse('ERR_UNKNOWN_ENCODING', `Unknown encoding: ${encoding}`);
+    if (!isPlainChunk(args) || this.#response.strictContentLength)
+      (this.#double[name] as Method)(...args.filter((arg) => typeof arg !== 'function'));
+    this.#hasEnded ||= name === 'end';
   }
 
   #statusOf(call: Call): number {

@@ -1,6 +1,6 @@
 import { ServerResponse } from 'node:http';
 import type { Readable } from 'node:stream';
-import { type Context, currentContext, intercept, type Method, setImmediate } from '../../core/src/internal';
+import { assignMethod, type Context, currentContext, intercept, setImmediate } from '../../core/src/internal';
 import { saveHeaders } from './headers';
 import { HeldOutput } from './held-output';
 import { probeFile } from './http2-file';
@@ -86,10 +86,8 @@ export class ResponseGate {
   }
 
   #route(take: (call: Call) => unknown): void {
-    for (const { outlet, name, send } of this.#senders) {
-      const routed: Method = (...args) => take({ outlet, name, send, args });
-      (outlet[name as 'write'] as Method) = routed;
-    }
+    for (const { outlet, name, send } of this.#senders)
+      assignMethod(outlet, name, (...args) => take({ outlet, name, send, args }));
   }
 
   /** The handler may still be writing after its response was dropped, and is known by its context. */

@@ -125,6 +125,66 @@ describe.each([
     });
   });
 
+  test.each([
+    ['a proxy', (response) => new Proxy(response, {})],
+    ['an heir', (response) => Object.create(response)],
+  ])('%s of the response sees that it has been sent, before the commit and after', async (_, viewOf) => {
+    const seen = [];
+    const finished = gate();
+    const respond = (response) => {
+      const view = viewOf(response);
+      const look = () => seen.push(view.headersSent, view.writableEnded);
+      look();
+      response.on('finish', () => (look(), finished.open())).end('made');
+      look();
+    };
+    expect(await request([transactionPerRequest()], insert, respond)).toMatchObject({ status: 200 });
+    await finished.opened;
+    expect(seen).toEqual([false, false, true, true, true, true]);
+  });
+
+  test('a method that earlier middleware has made read-only is held too', async () => {
+    const fix = (_request, response, next) => {
+      Object.defineProperty(response, 'end', { configurable: true, value: response.end });
+      next();
+    };
+    const send = (work) => request([fix, transactionPerRequest()], work, (it) => it.end('made'));
+    expect([(await send(failAtCommit)).status, (await send(insert)).body]).toEqual([500, 'made']);
+  });
+
+  test('a mounted application’s own methods do not follow the response out of it', async () => {
+    const inner = express().use((_request, response) => failAtCommit().then(() => response.end()));
+    inner.response.setHeader = function (name, value) {
+      return http.ServerResponse.prototype.setHeader.call(this, name, name === 'by' ? 'inner' : value);
+    };
+    const onError = (_error, _request, response, _next) => response.setHeader('by', 'outer').end();
+    const outer = express().use(transactionPerRequest(), inner, onError);
+    expect((await (await listen(http.createServer(outer))).send()).headers.by).toBe('outer');
+  });
+
+  const strict = (response, length) =>
+    Object.assign(response, { strictContentLength: true }).set('content-length', length);
+  test.each([
+    ['an unknown encoding', (it) => it.end('made', 'utf-9'), 500, []],
+    ['a strict length that is wrong', (it) => strict(it, '9').end('made'), 500, []],
+    ['a strict length that is right', (it) => (strict(it, '4').write('ma'), it.end('de')), 200, [1]],
+    [
+      'a second end, whose argument Node ignores',
+      (it) =>
+        it
+          .on('error', () => {})
+          .end('made')
+          .end({}),
+      200,
+      [1],
+    ],
+  ])('%s is judged before the commit', async (_, respond, status, stored) => {
+    expect([(await request([transactionPerRequest()], insert, respond)).status, await db.stored()]).toEqual([
+      status,
+      stored,
+    ]);
+  });
+
   test('a status that later middleware sets with the head is the one that votes', async () => {
     const { status } = await request([transactionPerRequest(), beforeHead(() => 409)], insert, (it) =>
       it.end(),

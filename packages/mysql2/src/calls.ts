@@ -1,5 +1,5 @@
 // Turns each command of a mysql2 connection into a statement or a command of a handle.
-import { bindContext, currentContext, intercept, nextTick } from '../../core/src/internal';
+import { bindContext, createSlot, currentContext, intercept, nextTick } from '../../core/src/internal';
 import { checkReadOnly, mysql, refuse } from '../../dialects/src/internal';
 import type { Command as Control, ConnectionHandle, FindHandle } from '../../sql/src/internal';
 import { type Command, hasBackslashEscapes, isOwnCall, kindOf, type Native, textOf } from './private-api';
@@ -75,12 +75,12 @@ function send(find: FindHandle<Native>, caller: Caller, commands: Command[]): vo
 
 export type Route = (text: string | undefined, connection: Native) => FindHandle<Native> | undefined;
 
-const callers = new WeakMap<Native, Caller>();
+const callers = createSlot<Caller>();
 /** `execute` adds two commands, which have to take one turn. */
 const gathering = new WeakMap<Native, Command[]>();
 
 export function callerOf(connection: Native, sample = connection): Caller {
-  if (!callers.has(connection)) callers.set(connection, { connection, sample });
+  if (!callers.get(connection)) callers.set(connection, { connection, sample });
   return callers.get(connection)!;
 }
 

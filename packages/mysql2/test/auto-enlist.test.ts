@@ -37,6 +37,15 @@ describeMysql('under autoEnlist', () => {
     await orm.insert(orm.root, 2).finally(orm.close);
     expect(await db.stored()).toEqual([2]);
   });
+
+  test('of such a pool’s SET statements, only those that cannot write pass', async () => {
+    const orm = knex({ client: 'mysql2', connection: db.url });
+    for (const text of ['SET @a = abs(1)', 'SET STATEMENT max_statement_time = 5 FOR DELETE FROM items'])
+      await expect(run(() => orm.raw(text))).rejects.toThrow('transaction-scope/knex');
+    for (const text of ["SET time_zone = '+00:00', @a = 1", 'SET NAMES utf8mb4'])
+      await run(() => orm.raw(text));
+    await orm.destroy();
+  });
 });
 
 test('each function says what it needs', () => {

@@ -106,6 +106,11 @@ export class PgConnection implements Connection<Client>, Listener {
     this.#probe = new IdProbe(this.native, this.#pool, readOnly);
   }
 
+  catchUp(): (() => Promise<unknown>) | undefined {
+    const question = this.#probe?.beforeCommit();
+    return question && (() => this.#run('', question));
+  }
+
   get receipt(): Receipt | undefined {
     return this.#probe?.receipt;
   }
@@ -185,13 +190,6 @@ export class PgConnection implements Connection<Client>, Listener {
   };
 
   async control(command: Command): Promise<void> {
-    const overdue = command.kind === 'commit' && this.#probe?.beforeCommit();
-    if (overdue) {
-      await this.#run('', overdue).catch((error: unknown) => {
-        this.destroy();
-        throw abortedBy(error);
-      });
-    }
     if (command.kind === 'commit' && !isUsable(this.native))
       throw abortedBy(new Error('its connection was closed before the COMMIT was sent'));
     const running = this.#run(postgres.render(command).join('; '));

@@ -78,7 +78,8 @@ export class IdProbe {
     if (!passed || passed.count < this.#cleared) return undefined;
     predictor.forget(passed.slot);
     this.#reads = undefined;
-    return this.#trailer(this.#statements, passed.slot);
+    // The role may have changed since.
+    return { ...this.#trailer(this.#statements, passed.slot), mayFail: true };
   }
 
   #trailer(count: number, slot: number): Trailer {

@@ -54,6 +54,18 @@ describe.each([{}, { pipeline: true }])('on a pool with %j that expects a write 
     expect(await db.stored()).toEqual([1, 2]);
   });
 
+  test('a signal during that question keeps the COMMIT from being sent', async () => {
+    await train(pool, () => pool.query('SELECT maybe_write($1)', [false]));
+    const controller = new AbortController();
+    proxy.trap = {
+      match: /xact_id_if_assigned/,
+      when: 'after',
+      spring: async () => (controller.abort(), 'resume'),
+    };
+    const running = run(() => pool.query('SELECT maybe_write($1)', [true]), { signal: controller.signal });
+    expect([await outcomeOf(running), await db.stored()]).toEqual(['TRANSACTION_ABORTED', []]);
+  });
+
   test.each(['before', 'after'])('a cut %s that question aborts, and leaves the pool whole', async (when) => {
     proxy.trap = { match: /xact_id_if_assigned/, when };
     expect(await outcomeOf(run(read))).toBe('TRANSACTION_ABORTED');

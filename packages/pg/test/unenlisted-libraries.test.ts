@@ -1,4 +1,5 @@
 // Under autoEnlist alone, a library that was not set up takes part or is refused. It never autocommits.
+import { AsyncResource } from 'node:async_hooks';
 import { neon, neonConfig } from '@neondatabase/serverless';
 import knex from 'knex';
 import pg from 'pg';
@@ -95,6 +96,19 @@ describe('a transaction of a Knex that is not enlisted', () => {
     await orm('items').insert({ id: 2 });
     expect(await db.stored()).toEqual([2]);
   });
+});
+
+test('a function that writes is refused too once the scope has aborted, or has ended', async () => {
+  await db.observer.query(
+    "CREATE OR REPLACE FUNCTION add_item() RETURNS void AS 'INSERT INTO items VALUES (1)' LANGUAGE sql",
+  );
+  const library = openTarn();
+  const call = () => failureOf(library.query('SELECT add_item()'));
+  let late;
+  await failureOf(run(() => ((late = AsyncResource.bind(call)), call().then(call))));
+  await late();
+  await library.close();
+  expect(await db.stored()).toEqual([]);
 });
 
 test('a pool whose test of a connection is refused does not try for ever', async () => {

@@ -4,7 +4,7 @@ import { currentContext, type Method, stateOf, type Transaction } from '../../co
 import { deferIfAdopted, type FindHandle, isAdopted, routeAdopted } from './adoption';
 import type { ConnectionHandle } from './connection-handle';
 import { DataSource } from './data-source';
-import { isHousekeeping } from './foreign-pools';
+import { isHousekeeping } from './housekeeping';
 import { isPooled, type ProxyingDriver } from './managed-pool';
 import { router } from './router';
 

@@ -266,8 +266,10 @@ export interface Connection<N> {
   /** Whether a statement that `pipelines` may be sent while others of its kind run. */
   readonly canPipeline?: boolean;
   readonly backendId?: unknown;
-  /** Has it find out what `receipt` and `hasDoneNothing` say, in no round trip of its own. */
+  /** Has it find out what `receipt` and `hasDoneNothing` say, behind other statements. */
   keepReceipt?(readOnly: boolean): void;
+  /** Called after the last statement. Gives a step to run before the COMMIT, if it has put that off for too long. */
+  catchUp?(): (() => Promise<unknown>) | undefined;
   /** Has it do its work in `branch`, in place of a transaction of its own. */
   join?(branch: Branch): void;
   readonly receipt?: Receipt | undefined;

@@ -2,7 +2,6 @@
 // it, so it can belong to no transaction. It is refused inside a scope, and is otherwise left as it is.
 import path from 'node:path';
 import { currentContext, InvalidOperationError, stateOf } from '../../core/src/internal';
-import type { LocksSql } from './driver';
 import { abort } from './errors';
 
 const PACKAGE = /node_modules[\\/]((?:@[^\\/]+[\\/])?[^\\/]+)(?!.*node_modules)/;
@@ -11,12 +10,6 @@ const DRIVER = /^(?:transaction-scope|mysql2|tedious)$/;
 const OPENERS = /^(?:knex|sequelize|kysely|slonik|@slonik.pg-driver)$/;
 const POOLS = /^(?!pg-pool$)(?:tarn$|.*pool)/;
 const STACK_DEPTH = 16;
-/** What such a pool runs to set a connection up, test it or reset it. Refused, that would make the pool drop or lose it. */
-const HOUSEKEEPING =
-  /^\s*(?:discard all|select 1|select version\(\)(?: as \S+)?|(?:set (?!local)[^;]*(?:;\s*|$))+|(?:select\s[\w,\s]+\sfrom pg_type|with ranges as \(\s*select pg_range)\b[^;]*);?\s*$/i;
-/** Knex hides a refused BEGIN behind another error, and pools a connection whose ROLLBACK was refused with its transaction open. */
-const CONTROL =
-  /^\s*(?:(?:begin|start)(?: transaction)?(?:,? (?:isolation level|read|repeatable|(?:un)?committed|serializable|only|write))*|commit|rollback|(?:release |rollback to )?savepoint [\w"`-]+);?\s*$/i;
 
 const WAYS_OUT: Record<string, string> = {
   knex: 'Give the instance to enlist() of transaction-scope/knex (for MikroORM, that is orm.em.getKnex())',
@@ -49,13 +42,6 @@ export function noteOwner(native: object): boolean {
 }
 
 export const ownerOf = (native: object): string | undefined => owners.get(native);
-
-/** A pool whose test of a connection is refused tries another, for ever, and in the same scope. So reads pass once that is over. */
-export const isHousekeeping = (text: string | undefined, locks: LocksSql): boolean =>
-  HOUSEKEEPING.test(text ?? '') ||
-  CONTROL.test(text ?? '') ||
-  (currentContext()?.transaction?.status !== 'Active' &&
-    (locks.looksLikeRead ?? locks.onlyReads)(text ?? ''));
 
 export function refuseForeign(owner: string): never {
   const error = new InvalidOperationError(

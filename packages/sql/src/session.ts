@@ -287,7 +287,13 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
   }
 
   flush(): Promise<void> | undefined {
-    return this.scheduler.drain();
+    const draining = this.scheduler.drain();
+    return draining ? draining.then(() => this.#catchUp()) : this.#catchUp();
+  }
+
+  #catchUp(): Promise<void> | undefined {
+    const ask = this.connection?.catchUp?.();
+    return ask && this.scheduler.step(NO_FRAMES, undefined, async () => void (await ask()));
   }
 
   async hasWritten(): Promise<boolean> {

@@ -1,0 +1,29 @@
+// What may pass in a scope on a connection of a library's own pool, since a refusal would make the pool drop or lose it.
+import { currentContext } from '../../core/src/internal';
+import type { LocksSql } from './driver';
+
+const VALUE = String.raw`(?:'[^'\\]*'|"[^"\\]*"|[\w.+-]+)`;
+const MODES = '(?:,? (?:isolation level|read|repeatable|(?:un)?committed|serializable|snapshot|only|write))*';
+
+/** Spelled out, since a SET can call a function, and on MariaDB and SQL Server can run on into any statement. */
+const STATEMENTS = [
+  'discard all',
+  String.raw`select (?:1|version\(\)(?: as [\w"\`]+)?)`,
+  String.raw`(?:select [\w, ]+ from pg_type|with ranges as \( ?select pg_range)\b.*`,
+  String.raw`set (?!local|password)(?:session )?[\w.@]+(?: ?= ?| to | )${VALUE}(?: ?, ?(?:[\w.@]+ ?= ?)?${VALUE})*`,
+  `set time zone (?:interval )?${VALUE}(?: hour to minute)?`,
+  `set names ${VALUE} collate ${VALUE}`,
+  `set (?:session (?:characteristics as )?)?transaction${MODES}`,
+  // Knex hides a refused BEGIN behind another error, and pools a connection whose ROLLBACK was refused.
+  `(?:begin|start)(?: transaction)?${MODES}`,
+  'commit|rollback',
+  String.raw`(?:release |rollback to )?savepoint [\w"\`-]+`,
+];
+const HOUSEKEEPING = new RegExp(`^(?:${STATEMENTS.join('|')}|)$`, 'i');
+
+/** A pool whose test of a connection is refused tries another, for ever, and in the same scope. So plain reads pass once that is over. */
+export function isHousekeeping(text: string | undefined, locks: LocksSql): boolean {
+  if (!text) return false;
+  if (text.split(';').every((it) => HOUSEKEEPING.test(it.trim().replace(/\s+/g, ' ')))) return true;
+  return currentContext()?.transaction?.status !== 'Active' && locks.onlyReads(text);
+}
