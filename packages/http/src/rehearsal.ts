@@ -59,28 +59,35 @@ function checkCompatibleHead(set: OutgoingHttpHeaders, [status, ...rest]: unknow
 const isPlainChunk = (args: unknown[]): boolean =>
   (typeof args[0] === 'string' || Buffer.isBuffer(args[0])) && (args[1] == null || args[1] === 'utf8');
 
+/** Node checks these against each other, and against the body. */
+const FRAMING = ['content-length', 'transfer-encoding', 'trailer'];
+
+function createDouble(response: ServerResponse, withHead: boolean): ServerResponse {
+  const method = response.req?.method === 'HEAD' ? 'HEAD' : 'POST';
+  const double = new ServerResponse({ method } as never).on('error', () => {});
+  if (!withHead || streamOf(response)) return double;
+  double.strictContentLength = response.strictContentLength;
+  double.useChunkedEncodingByDefault = response.useChunkedEncodingByDefault ?? true;
+  for (const name of FRAMING) if (response.hasHeader(name)) double.setHeader(name, response.getHeader(name)!);
+  return double;
+}
+
 /** Tries the calls that are held, so that a bad argument throws now rather than after the commit. */
 export class Rehearsal {
   readonly #response: ServerResponse;
+  readonly #isHeadFinal: boolean;
   #made: ServerResponse | undefined;
   #status: number | undefined;
   #hasEnded = false;
 
-  constructor(response: ServerResponse) {
+  /** Until the head is written, middleware may change it. */
+  constructor(response: ServerResponse, isHeadFinal = true) {
     this.#response = response;
+    this.#isHeadFinal = isHeadFinal;
   }
 
   get #double(): ServerResponse {
-    if (!this.#made) {
-      const method = this.#response.req?.method === 'HEAD' ? 'HEAD' : 'POST';
-      this.#made = new ServerResponse({ method, httpVersionMajor: 1, httpVersionMinor: 1 } as never).on(
-        'error',
-        () => {},
-      );
-      const length = this.#response.strictContentLength && this.#response.getHeader('content-length');
-      this.#made.strictContentLength = this.#response.strictContentLength;
-      if (length || length === 0) this.#made.setHeader('content-length', length);
-    }
+    this.#made ??= createDouble(this.#response, this.#isHeadFinal);
     if (this.#hasEnded && !this.#made.writableEnded) this.#made.end();
     return this.#made;
   }

@@ -150,7 +150,7 @@ export class ResponseGate {
   /** As Node does at the first write. Later middleware waits for it, to choose an encoding or change the status. */
   #implyHead(call: Call): void {
     // A bad argument must leave the head unwritten.
-    new Rehearsal(this.#response).play(call);
+    new Rehearsal(this.#response, false).play(call);
     this.#response.writeHead(this.#response.statusCode);
     this.#held?.implyHead();
   }

@@ -162,10 +162,22 @@ describe.each([
     expect((await (await listen(http.createServer(outer))).send()).headers.by).toBe('outer');
   });
 
+  function sendWithTrailer(response) {
+    try {
+      response.set('trailer', 'sum').send('made');
+    } catch (error) {
+      // Express would try it again with the error's response.
+      response.removeHeader('trailer');
+      throw error;
+    }
+  }
   const strict = (response, length) =>
     Object.assign(response, { strictContentLength: true }).set('content-length', length);
   test.each([
     ['an unknown encoding', (it) => it.end('made', 'utf-9'), 500, []],
+    ['a trailer with no chunks to follow', sendWithTrailer, 500, []],
+    ['a trailer that follows chunks', (it) => it.set('trailer', 'sum').end('made'), 200, [1]],
+    ['a strict length with no body', (it) => strict(it, '9').status(204).end(), 204, [1]],
     ['a strict length that is wrong', (it) => strict(it, '9').end('made'), 500, []],
     ['a strict length that is right', (it) => (strict(it, '4').write('ma'), it.end('de')), 200, [1]],
     [

@@ -104,6 +104,7 @@ test('a function that writes is refused too once the scope has aborted, or has e
   );
   const library = openTarn();
   const call = () => failureOf(library.query('SELECT add_item()'));
+  await expect(run(() => library.query('SELECT oid FROM pg_type, add_item()'))).rejects.toThrow(/keeps/);
   let late;
   await failureOf(run(() => ((late = AsyncResource.bind(call)), call().then(call))));
   await late();

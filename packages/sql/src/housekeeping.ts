@@ -8,8 +8,8 @@ const MODES = '(?:,? (?:isolation level|read|repeatable|(?:un)?committed|seriali
 /** Spelled out, since a SET can call a function, and on MariaDB and SQL Server can run on into any statement. */
 const STATEMENTS = [
   'discard all',
-  String.raw`select (?:1|version\(\)(?: as [\w"\`]+)?)`,
-  String.raw`(?:select [\w, ]+ from pg_type|with ranges as \( ?select pg_range)\b.*`,
+  String.raw`select (?:1|(?:version|pg_is_in_recovery|pg_backend_pid)\(\)(?: as [\w"\`]+)?)`,
+  'do [01]',
   String.raw`set (?!local|password)(?:session )?[\w.@]+(?: ?= ?| to | )${VALUE}(?: ?, ?(?:[\w.@]+ ?= ?)?${VALUE})*`,
   `set time zone (?:interval )?${VALUE}(?: hour to minute)?`,
   `set names ${VALUE} collate ${VALUE}`,
@@ -20,10 +20,13 @@ const STATEMENTS = [
   String.raw`(?:release |rollback to )?savepoint [\w"\`-]+`,
 ];
 const HOUSEKEEPING = new RegExp(`^(?:${STATEMENTS.join('|')}|)$`, 'i');
+const LOOKS_UP_TYPES =
+  /^\s*(?:select\s[\w,\s]+\sfrom pg_type|with ranges as \(\s*select pg_range)\b[^;]*;?\s*$/i;
 
 /** A pool whose test of a connection is refused tries another, for ever, and in the same scope. So plain reads pass once that is over. */
 export function isHousekeeping(text: string | undefined, locks: LocksSql): boolean {
   if (!text) return false;
   if (text.split(';').every((it) => HOUSEKEEPING.test(it.trim().replace(/\s+/g, ' ')))) return true;
-  return currentContext()?.transaction?.status !== 'Active' && locks.onlyReads(text);
+  const isOver = currentContext()?.transaction?.status !== 'Active';
+  return (isOver || LOOKS_UP_TYPES.test(text)) && locks.onlyReads(text);
 }
