@@ -2,7 +2,6 @@ import type { Readable } from 'node:stream';
 import type { CallHandler, ExecutionContext } from '@nestjs/common';
 import type { Subscription } from 'rxjs';
 import {
-  type Context,
   createSlot,
   currentContext,
   exposeCauses,
