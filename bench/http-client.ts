@@ -9,7 +9,10 @@ export function httpClient(port: number): Operation {
   const sockets: net.Socket[] = [];
   return (caller, fails) =>
     new Promise((resolve, reject) => {
-      const socket = (sockets[caller] ??= net.connect({ host: '127.0.0.1', port, noDelay: true }));
+      // The server closes one that has been idle during a long measurement with fewer callers.
+      if (!sockets[caller]?.writable)
+        sockets[caller] = net.connect({ host: '127.0.0.1', port, noDelay: true });
+      const socket = sockets[caller];
       const closed = (): void => reject(new Error('The server closed the connection.'));
       let response = '';
       socket.on('close', closed).on('data', function read(chunk: Buffer) {

@@ -39,7 +39,7 @@ export interface Resource extends PendingWork {
   /** Called at the first `enlist` inside each `Nested` scope, outermost first. Without it, that is refused. */
   savepoint?(nested: Transaction): Savepoint;
   /** Called when the timeout or signal fires during `commit`, which still decides the outcome. */
-  interrupt?(): void;
+  interrupt?(reason?: Error): void;
   /** True while work that was issued has not finished. */
   readonly busy?: boolean;
   /** True after a conflict that running the whole transaction again may resolve. */

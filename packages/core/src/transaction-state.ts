@@ -206,7 +206,7 @@ export class TransactionState {
 
   expire(error: TransactionAbortedError): void {
     if (this.#phase !== 'deciding') void this.abort(error);
-    else for (const resource of this.#resources?.values() ?? []) resource.interrupt?.();
+    else for (const resource of this.#resources?.values() ?? []) resource.interrupt?.(error);
   }
 
   /** A rollback that was asked for, which must not pass in silence when it comes too late. */

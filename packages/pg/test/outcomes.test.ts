@@ -48,13 +48,15 @@ test('a failure to connect reaches the statement’s caller untouched, and abort
   await expect(connecting).rejects.toThrow(TransactionAbortedError);
 });
 
-test('a timeout interrupts a COMMIT that waits for a lock', async () => {
+test.each([
+  ['timeout', () => ({ timeout: 300 }), { code: 'TRANSACTION_TIMEOUT', cause: { code: '57014' } }],
+  ['signal', () => ({ signal: AbortSignal.timeout(300) }), { cause: { name: 'TimeoutError' } }],
+])('a %s interrupts a COMMIT that waits for a lock, and is named', async (_, options, expected) => {
   await db.observer.query('BEGIN; INSERT INTO deferred VALUES (7)');
-  const error = await failureOf(
-    run(() => db.pool.query('INSERT INTO deferred VALUES (7)'), { timeout: 300 }),
-  );
+  const error = await failureOf(run(() => db.pool.query('INSERT INTO deferred VALUES (7)'), options()));
   await db.observer.query('ROLLBACK');
   expect(error).toBeInstanceOf(TransactionAbortedError);
+  expect(error).toMatchObject(expected);
 });
 
 describe('a statement that hits pg’s query_timeout is never committed', () => {

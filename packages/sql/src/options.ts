@@ -27,7 +27,7 @@ export interface EnlistOptions<Client = BeginClient> {
   share?: boolean | undefined;
   /**
    * Whether to learn each transaction's id, so that PostgreSQL can be asked for the outcome if the connection is lost
-   * in COMMIT. It is on by default, and costs a small query but no round trip.
+   * in COMMIT. It is on by default, and costs a small query behind other statements.
    */
   resolveDoubt?: boolean | undefined;
 }

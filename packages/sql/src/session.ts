@@ -71,6 +71,7 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
   #giveBack: ((native: N, discard: boolean) => void) | undefined;
   #defaultIsolation: IsolationLevel | undefined;
   #interruption: NodeJS.Timeout | undefined;
+  #interruptedBy: Error | undefined;
 
   constructor(source: DataSource<N>, transaction: Transaction, branch?: Branch) {
     this.transaction = transaction;
@@ -354,7 +355,12 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
       const kind = dialect.classify(error);
       if (kind === 'ended') this.#release(true);
       // A server that answers with an error and then goes down may have committed.
-      if (kind === 'ended' || (kind !== 'unknown' && (await isAlive()))) throw abortedBy(error);
+      if (kind === 'ended' || (kind !== 'unknown' && (await isAlive()))) {
+        // The server knows only that it was cancelled, and not why.
+        const reason = kind === 'rejected' ? this.#interruptedBy : undefined;
+        setCause(reason, error);
+        throw reason ?? abortedBy(error);
+      }
       cause = error;
     }
     // Closed first, so that the server ends a transaction whose COMMIT never came.
@@ -362,8 +368,9 @@ export class Session<N> implements SessionResource<N>, ConnectionObserver {
     if (!connection.hasDoneNothing) await resolveDoubt(origin, connection.receipt, cause);
   }
 
-  interrupt(): void {
+  interrupt(reason?: Error): void {
     if (!this.connection || this.#interruption) return;
+    this.#interruptedBy = reason;
     this.#interruption = setTimeout(() => this.#release(true), SILENCE_LIMIT_MS);
     // Cancelled, a COMMIT PREPARED would stop waiting for its standby and pass for done.
     if (this.#state !== 'prepared') this.connection.cancel().catch(() => this.#release(true));
