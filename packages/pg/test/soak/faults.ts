@@ -82,8 +82,10 @@ export class Faults {
   async #atCommit(strike) {
     let isHeld = false;
     const spring = () => ((isHeld = true), until(() => !this.since(Infinity)));
-    this.#cluster.proxy.trap = { match: COMMIT, when: 'after', spring };
-    await until(() => isHeld || this.#isOver());
+    const { proxy } = this.#cluster;
+    const trap = { match: COMMIT, when: 'after', spring };
+    // Set again and again, since it is used up by a COMMIT whose connection goes before the answer.
+    await until(() => ((proxy.trap = isHeld ? undefined : trap), isHeld || this.#isOver()));
     await (this.recovered = strike());
   }
 
