@@ -160,3 +160,11 @@ test('another dialect, or something else altogether, is refused', () => {
     expect(() => enlist(db.pool)).toThrow(TypeError);
   expect(() => forKnex.enlist(knex({ client: 'pg' }), { share: 'yes' })).toThrow(TypeError);
 });
+
+test('a Sequelize model may have a column named transaction', async () => {
+  const sequelize = forSequelize.enlist(new Sequelize(db.url, { logging: false }));
+  const columns = { id: { type: 'int', primaryKey: true }, transaction: { type: Sequelize.VIRTUAL } };
+  const Item = sequelize.define('item', columns, { timestamps: false });
+  await run(() => Item.create({ id: 1, transaction: 'a reference' })).finally(() => sequelize.close());
+  expect(await db.stored()).toEqual([1]);
+});

@@ -1,5 +1,6 @@
 export interface Slot<T> {
-  get(target: object | undefined): T | undefined;
+  /** As a WeakMap does, gives nothing for a primitive. */
+  get(target: unknown): T | undefined;
   set(target: object, value: T | undefined): void;
 }
 
@@ -18,8 +19,9 @@ export function createSlot<T>(): Slot<T> {
   return class Field extends Existing {
     #value: T | undefined;
 
-    static get(target: object | undefined): T | undefined {
-      return target && #value in target ? target.#value : undefined;
+    static get(target: unknown): T | undefined {
+      const isObject = typeof target === 'function' || (typeof target === 'object' && target !== null);
+      return isObject && #value in target ? target.#value : undefined;
     }
 
     static set(target: object, value: T | undefined): void {
