@@ -112,6 +112,19 @@ test('a function that writes is refused too once the scope has aborted, or has e
   expect(await db.stored()).toEqual([]);
 });
 
+test('so is a view that writes', async () => {
+  await db.observer
+    .query(`CREATE FUNCTION added() RETURNS int AS 'INSERT INTO items VALUES (1) RETURNING 1' LANGUAGE sql;
+    CREATE VIEW adding AS SELECT added()`);
+  const library = openTarn();
+  const read = () => library.query('SELECT * FROM adding').catch((error) => error.message);
+  let messages;
+  await failureOf(run(async () => (messages = [await read(), await read()])));
+  await library.close();
+  await db.observer.query('DROP FUNCTION added CASCADE');
+  expect([messages, await db.stored()]).toEqual([Array(2).fill(expect.stringContaining('keeps')), []]);
+});
+
 test('a pool whose test of a connection is refused does not try for ever', async () => {
   const tested = jest.fn((client) => client.query('SELECT now()'));
   const library = openTarn(async (client) => {

@@ -22,11 +22,13 @@ const STATEMENTS = [
 const HOUSEKEEPING = new RegExp(`^(?:${STATEMENTS.join('|')}|)$`, 'i');
 const LOOKS_UP_TYPES =
   /^\s*(?:select\s[\w,\s]+\sfrom pg_type|with ranges as \(\s*select pg_range)\b[^;]*;?\s*$/i;
+/** It could be a view that writes. */
+const NAMES_A_TABLE = /\b(?:table|from(?!\s+dual\s*;?\s*$))\b/i;
 
-/** A pool whose test of a connection is refused tries another, for ever, and in the same scope. So plain reads pass once that is over. */
+/** A pool whose test of a connection is refused tries another, for ever, and in the same scope. So reads of no table pass once that is over. */
 export function isHousekeeping(text: string | undefined, locks: LocksSql): boolean {
   if (!text) return false;
   if (text.split(';').every((it) => HOUSEKEEPING.test(it.trim().replace(/\s+/g, ' ')))) return true;
   const isOver = currentContext()?.transaction?.status !== 'Active';
-  return (isOver || LOOKS_UP_TYPES.test(text)) && locks.onlyReads(text);
+  return ((isOver && !NAMES_A_TABLE.test(text)) || LOOKS_UP_TYPES.test(text)) && locks.onlyReads(text);
 }
