@@ -15,8 +15,6 @@ const MIN_ROUNDS = 5;
 interface Link {
   name: string;
   url: string;
-  /** V8 needs over ten thousand transactions to optimize a contender. */
-  warmUpMs: number;
   /** Long enough for about ten transactions in a row. */
   turnMs: number;
 }
@@ -65,11 +63,10 @@ async function countRoundTrips(runners: Runner[], proxy: Proxy): Promise<number[
 
 function linksOf(workload: Workload, url: string, proxy: Proxy): Link[] {
   const isLocal = /^(?:localhost|127\.)/.test(new URL(url).hostname);
-  const direct = { name: isLocal ? 'loopback' : 'direct', url, warmUpMs: 6000, turnMs: 40 };
+  const direct = { name: isLocal ? 'loopback' : 'direct', url, turnMs: 40 };
   const delayed = {
     name: '+1 ms',
     url: Object.assign(new URL(proxy.url), { hostname: '127.0.0.1' }).href,
-    warmUpMs: 2000,
     turnMs: 100,
   };
   return [
@@ -93,7 +90,7 @@ export async function compare(name: string, ...databases: [Database, ...Database
     const addresses = databases.map((it, i) => it.address(i === 0 ? link.url : it.url));
     // Without the delay, the warm-up gets further.
     proxy.delay = 0;
-    const runners = await race.open(field, addresses, link.warmUpMs);
+    const runners = await race.open(field, addresses);
     proxy.delay = 1;
     for (const callers of options.callers) {
       if (options.profile) {

@@ -3,11 +3,13 @@ import type { Database } from './databases';
 import { startWorker, type Worker } from './harness';
 import { httpClient } from './http-client';
 import { type Load, load } from './load';
+import { options } from './options';
 import { FAILURE, failureOf, loadWorkload, type Workload } from './workload';
 
 /** More than a pool has connections, so that all are open before the first round. */
 const WARM_UP_CALLERS = 16;
-const WARM_UP_TURN_MS = 200;
+const WARM_UP_LOAD_MS = 100;
+const WARM_UP_TURNS = 20;
 
 export interface Runner {
   worker: Worker;
@@ -29,11 +31,11 @@ export class Race implements AsyncDisposable {
   }
 
   /** Starts the contenders on fresh tables, warms them up, and proves that each both commits and rolls back. */
-  async open(contenders: string[], addresses: string[], warmUpMs: number): Promise<Runner[]> {
+  async open(contenders: string[], addresses: string[]): Promise<Runner[]> {
     for (const database of this.databases) await database.query(this.#workload.tables.create);
     const runners = await Promise.all(contenders.map((it) => this.#start(it, addresses)));
     for (const [i, runner] of runners.entries()) {
-      await runner.load(WARM_UP_CALLERS, WARM_UP_TURN_MS);
+      await runner.load(WARM_UP_CALLERS, WARM_UP_LOAD_MS);
       await this.check(`${contenders[i]} did not store what it was counted for`);
       if (this.#workload.autocommits) continue;
       // Work that slipped out of its transaction would be stored too, and sooner.
@@ -41,8 +43,10 @@ export class Race implements AsyncDisposable {
       await this.check(`${contenders[i]} did not roll back`);
     }
     // In turns, so that none has been idle for longer than the others when the rounds begin.
-    for (let spent = WARM_UP_TURN_MS; spent < warmUpMs; spent += WARM_UP_TURN_MS)
-      for (const runner of runners) await runner.load(WARM_UP_CALLERS, WARM_UP_TURN_MS);
+    const turn = Math.ceil(options.warmUp / WARM_UP_TURNS);
+    for (let done = 0; done < options.warmUp; done += turn)
+      for (const runner of runners)
+        for (let left = turn; left > 0;) left -= (await runner.load(WARM_UP_CALLERS, WARM_UP_LOAD_MS)).count;
     return runners;
   }
 
