@@ -3,6 +3,7 @@ import { checkCopies } from './copies';
 import { InvalidOperationError } from './errors';
 import { currentValue } from './flow/block';
 import { type Ambient, storage } from './flow/storage';
+import type { Method } from './intercept';
 import type { Transaction } from './transaction';
 
 /** What a piece of async code finds around it: a transaction or none, and whether it may still use it. */
@@ -62,6 +63,22 @@ export function currentContext(): Context | undefined {
 export function runInContext<T>(context: Context | undefined, action: () => T): T {
   return storage.getStore() === context ? action() : storage.run(context, action);
 }
+
+export function applyInContext(
+  context: Context | undefined,
+  action: Method,
+  self: unknown,
+  args: unknown[],
+): unknown {
+  return storage.getStore() === context
+    ? action.apply(self, args)
+    : storage.run(context, Reflect.apply, action, self, args);
+}
+
+export const inContext =
+  (context: Context | undefined, action: Method): Method =>
+  (...args) =>
+    applyInContext(context, action, undefined, args);
 
 /** As `AsyncResource.bind`, at a fraction of its cost. */
 export function bindContext<F extends (...args: never[]) => unknown>(action: F): F {

@@ -8,13 +8,18 @@ function wrap<T>(original: Method, replacement: Replacement<T>): Method {
   };
 }
 
-function define(target: object, name: PropertyKey, value: unknown): void {
+/** For a method that each statement passes, where what `intercept` allocates for each call would be felt. */
+export function defineMethod<T extends object>(
+  target: T,
+  name: keyof T,
+  value: ((this: T, ...args: unknown[]) => unknown) | undefined,
+): void {
   Object.defineProperty(target, name, { configurable: true, writable: true, value });
 }
 
 /** Replaces a method with one that is given the original, bound to the same receiver. */
 export function intercept<T extends object>(target: T, name: keyof T, replacement: Replacement<T>): void {
-  define(target, name, wrap(target[name] as Method, replacement));
+  defineMethod(target, name, wrap(target[name] as Method, replacement));
 }
 
 /** For an object that each request has. An assignment is far quicker than a definition, but shows among its keys. */
@@ -22,7 +27,7 @@ export function assignMethod(target: object, name: string, value: Method | undef
   try {
     (target as Record<string, unknown>)[name] = value;
   } catch {
-    define(target, name, value);
+    defineMethod(target, name as never, value);
   }
 }
 

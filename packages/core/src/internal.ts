@@ -5,14 +5,29 @@ import { watchForRxjs } from './lazy/observables';
 
 export { bindScope } from './bind-scope';
 export * from './clock';
-export { bindContext, awaitInContext, Context, currentContext, runInContext } from './context';
+export {
+  applyInContext,
+  bindContext,
+  awaitInContext,
+  Context,
+  currentContext,
+  inContext,
+  runInContext,
+} from './context';
 export { createSlot } from './flow/slot';
 export { checkCopies, firstCopyOf, watchForOldScopes } from './copies';
 export { debug, isDebugging } from './debug';
 export { channels, report } from './diagnostics';
 export * from './errors';
 export { unobserved } from './flow/block';
-export { assignMethod, intercept, interceptByAssignment, type Method, watchProperty } from './intercept';
+export {
+  assignMethod,
+  defineMethod,
+  intercept,
+  interceptByAssignment,
+  type Method,
+  watchProperty,
+} from './intercept';
 export { confine } from './lazy/confine';
 export { followSubscriptions } from './lazy/observables';
 export { watchLoadedModules } from './loaded-modules';

@@ -29,7 +29,7 @@ import {
 } from './private-api';
 import { ProtocolObserver } from './protocol-observer';
 import { eventsFor } from './proxy';
-import { query, queryDirectly, withCallback } from './query';
+import { directArguments, query, withCallback } from './query';
 import { textOf } from './query-statement';
 
 /** Clients with the same settings, in one transaction. */
@@ -135,11 +135,11 @@ export function enlistClientClass(prototype: Client): void {
     if (owner) {
       const isRefused =
         router.isEnlisting(currentContext()) && !isHousekeeping(textOf(args[0]), pgDriver.dialect.locks);
-      return isRefused ? query(() => refuseForeign(owner), {}, args) : queryDirectly(original, args);
+      return isRefused ? query(() => refuseForeign(owner), {}, args) : original(...directArguments(args));
     }
     if (!belongsToScope(client)) {
       const find = routeAdopted(client, isIdle, (transaction) => groupFor(client, transaction).source);
-      return find ? query(find, {}, args) : queryDirectly(original, args);
+      return find ? query(find, {}, args) : original(...directArguments(args));
     }
     const find = (): ConnectionHandle<Client> => {
       const { group, handle } = memberOf(client);

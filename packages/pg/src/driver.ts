@@ -1,4 +1,4 @@
-import { intercept } from '../../core/src/internal';
+import { defineMethod } from '../../core/src/internal';
 import { postgres } from '../../dialects/src/internal';
 import type { ProxyingDriver } from '../../sql/src/internal';
 import { PgConnection } from './connection';
@@ -13,7 +13,7 @@ import {
 } from './private-api';
 import { ProtocolObserver } from './protocol-observer';
 import { createProxy } from './proxy';
-import { query, queryDirectly } from './query';
+import { directArguments, query } from './query';
 import { textOf } from './query-statement';
 
 export const pgDriver: ProxyingDriver<Client> = {
@@ -21,10 +21,11 @@ export const pgDriver: ProxyingDriver<Client> = {
   attach: (client, pool, observer) => new PgConnection(client, pool, observer),
   createProxy,
   guard(client, route) {
-    intercept(client, 'query', (_, original, args) => {
-      if (ProtocolObserver.find(client)?.isSending) return original(...args);
+    const original = client.query;
+    defineMethod(client, 'query', function (...args) {
+      if (ProtocolObserver.find(client)?.isSending) return original.apply(this, args);
       const find = route(textOf(args[0]));
-      return find ? query(find, {}, args) : queryDirectly(original, args);
+      return find ? query(find, {}, args) : original.apply(this, directArguments(args));
     });
   },
   isIdle,

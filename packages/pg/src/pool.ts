@@ -1,12 +1,14 @@
 // pg's own pool, which is that of the pg-pool package.
 import {
+  applyInContext,
   bindContext,
   type Context,
   currentContext,
+  defineMethod,
+  inContext,
   intercept,
   type Method,
   nextTick,
-  runInContext,
   type Transaction,
 } from '../../core/src/internal';
 import {
@@ -74,39 +76,43 @@ function transactionFor(pool: Pool, context: Context | undefined): Transaction {
 const enlists = (pool: Pool, context: Context | undefined): boolean =>
   router.isEnlisting(context) && !isExcluded(pool);
 
+function queryInScope(pool: Pool, context: Context | undefined, args: unknown[]): unknown {
+  const find = (): ConnectionHandle<Client> => sourceOf(pool).poolHandle(transactionFor(pool, context));
+  if (!isSubmittable(args[0])) return query(find, {}, args);
+  return withCallback(
+    args.find((arg) => typeof arg === 'function'),
+    (done) => query(find, {}, [args[0], done]),
+  );
+}
+
+function connectInScope(pool: Pool, context: Context | undefined, callback: unknown): unknown {
+  const take = async (): Promise<Client> => {
+    if (enlists(pool, context)) transactionFor(pool, context);
+    return addRelease(await sourceOf(pool).acquire(context));
+  };
+  if (!callback) return take();
+  const done = bindContext(callback as Method);
+  take().then(
+    (client) => nextTick(done, undefined, client, client.release),
+    (error: Error) => nextTick(done, error, undefined, () => {}),
+  );
+  return undefined;
+}
+
 // Each sends a call that is in no scope straight on, so it does no harm for a call to pass one twice.
 const routes: Record<'query' | 'connect', (pool: Pool, original: Method, args: unknown[]) => unknown> = {
   query(pool, original, args) {
     const context = currentContext();
-    if (!enlists(pool, context) || typeof args[0] === 'function') return original(...args);
-    const find = (): ConnectionHandle<Client> => sourceOf(pool).poolHandle(transactionFor(pool, context));
-    if (!isSubmittable(args[0])) return query(find, {}, args);
-    return withCallback(
-      args.find((arg) => typeof arg === 'function'),
-      (done) => query(find, {}, [args[0], done]),
-    );
+    if (!enlists(pool, context) || typeof args[0] === 'function') return original.apply(pool, args);
+    return queryInScope(pool, context, args);
   },
 
-  connect(pool, original, [callback]) {
+  connect(pool, original, { 0: callback }) {
     const context = currentContext();
-    if (context === router.outside || (!context && isExcluded(pool))) {
-      // The pool calls back from wherever a client was released, which may be inside a scope.
-      return original(
-        callback &&
-          ((...results: unknown[]) => runInContext(context, () => (callback as Method)(...results))),
-      );
-    }
-    const take = async (): Promise<Client> => {
-      if (enlists(pool, context)) transactionFor(pool, context);
-      return addRelease(await sourceOf(pool).acquire(context));
-    };
-    if (!callback) return take();
-    const done = bindContext(callback as Method);
-    take().then(
-      (client) => nextTick(done, undefined, client, client.release),
-      (error: Error) => nextTick(done, error, undefined, () => {}),
-    );
-    return undefined;
+    if (context !== router.outside && (context || !isExcluded(pool)))
+      return connectInScope(pool, context, callback);
+    // The pool calls back from wherever a client was released, which may be inside a scope.
+    return original.call(pool, callback && inContext(context, callback as Method));
   },
 };
 
@@ -122,9 +128,11 @@ function createSource(pool: Pool): ManagedPool<Client> {
     opening: (open) => source.track(outside(open), 'new'),
     releasing: (client, release) => source.whenFree(client, release),
   });
-  intercept(pool, 'emit', (_, emit, args) => {
+  const { emit } = pool as { emit: Method };
+  defineMethod(pool, 'emit', function (...args) {
     if (args[0] === 'acquire') source.track(args[1] as Client, 'out');
-    return pool.listenerCount(args[0] as string) > 0 ? outside(() => emit(...args)) : emit(...args);
+    const isHeard = pool.listenerCount(args[0] as string) > 0;
+    return isHeard ? applyInContext(router.outside, emit, this, args) : emit.apply(this, args);
   });
   intercept(pool, 'end', (_, end, [callback]) =>
     withCallback(
@@ -137,8 +145,13 @@ function createSource(pool: Pool): ManagedPool<Client> {
     ),
   );
   guardVercelPool(pool);
-  intercept(pool, 'query', routes.query);
-  intercept(pool, 'connect', routes.connect);
+  const original = { query: pool.query, connect: pool.connect };
+  defineMethod(pool, 'query', function (...args) {
+    return routes.query(this, original.query, args);
+  });
+  defineMethod(pool, 'connect', function (...args) {
+    return routes.connect(this, original.connect, args);
+  });
   return source;
 }
 
@@ -156,12 +169,13 @@ export function excludePool(pool: Pool): void {
 /** Enlists each pool of the class at its first use. A method that was bound before then goes on arriving here. */
 export function enlistPoolClass(prototype: Pool): void {
   for (const name of ['query', 'connect'] as const) {
-    intercept(prototype, name, (pool, original, args) => {
+    const original = prototype[name];
+    defineMethod(prototype, name, function (...args) {
       // Such a pool, of pg-native for one, is none of our business until a scope uses it.
-      if (!sources.has(pool) && !isSupported(pool) && !enlists(pool, currentContext()))
-        return original(...args);
-      sourceOf(pool);
-      return routes[name](pool, original, args);
+      if (!sources.has(this) && !isSupported(this) && !enlists(this, currentContext()))
+        return original.apply(this, args);
+      sourceOf(this);
+      return routes[name](this, original, args);
     });
   }
 }

@@ -3,6 +3,7 @@ import { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
 import {
   clearTimeout,
+  defineMethod,
   intercept,
   InvalidOperationError,
   type Method,
@@ -184,11 +185,12 @@ export function interceptPool(
       return pool._clients.at(-1)!;
     }),
   );
-  intercept(pool, '_release', (_, original, args) =>
-    hooks.releasing(args[0] as Client, (discard) =>
-      original(args[0], args[1], args[2] || discard || undefined),
-    ),
-  );
+  const release = pool._release;
+  defineMethod(pool, '_release', function (client, listener, error) {
+    return hooks.releasing(client as Client, (discard) =>
+      release.call(this, client, listener, error || discard || undefined),
+    );
+  });
 }
 
 export function clientsOf(pool: Pool): { client: Client; checkedOut: boolean }[] {

@@ -4,7 +4,8 @@ import {
   InvalidOperationError,
   type Method,
   nextTick,
-  runInContext,
+  inContext,
+  type Context,
   unobserved,
 } from '../../core/src/internal';
 import { postgres } from '../../dialects/src/internal';
@@ -45,15 +46,14 @@ export function isSubmittable(config: unknown): config is Submittable {
   return typeof (config as Partial<Submittable> | undefined)?.submit === 'function';
 }
 
-/** `client.query` past every transaction. The socket knows no scope, so the callback is given its passer's. */
-export function queryDirectly(original: Method, args: unknown[]): unknown {
+function callbackIn(this: Context, arg: unknown): unknown {
+  return typeof arg === 'function' ? inContext(this, arg as Method) : arg;
+}
+
+/** For `client.query` past every transaction. The socket knows no scope, so the callback is given its passer's. */
+export function directArguments(args: unknown[]): unknown[] {
   const context = currentContext();
-  if (!context || isSubmittable(args[0])) return original(...args);
-  const inContext = (arg: unknown): unknown =>
-    typeof arg === 'function'
-      ? (...results: unknown[]) => runInContext(context, () => (arg as Method)(...results))
-      : arg;
-  return original(...args.map(inContext));
+  return !context || isSubmittable(args[0]) ? args : args.map(callbackIn, context);
 }
 
 /** Getters included: the caller may reuse its object before the statement's turn comes. */

@@ -1,5 +1,13 @@
-import { type Context, createSlot, stateOf, type Transaction } from '../../core/src/internal';
-import { deferIfAdopted, type FindHandle, isSpoiled, routeAdopted } from './adoption';
+import {
+  applyInContext,
+  type Context,
+  createSlot,
+  currentContext,
+  type Method,
+  stateOf,
+  type Transaction,
+} from '../../core/src/internal';
+import { deferIfAdopted, type FindHandle, isAdopted, isSpoiled, routeAdopted } from './adoption';
 import type { ConnectionHandle } from './connection-handle';
 import { DataSource } from './data-source';
 import type { Driver, Pool, Query } from './driver';
@@ -104,26 +112,34 @@ export class ManagedPool<N extends object> extends DataSource<N> {
 
   /** Runs the pool's own way to take a real connection back, once no transaction has it. */
   whenFree(native: N, release: (discard: boolean) => unknown): void {
-    const now = (): unknown => {
-      this.track(native, 'idle');
-      return outside(() => release(isSpoiled(native)));
-    };
-    if (!deferIfAdopted(native, now)) now();
+    if (isAdopted(native)) deferIfAdopted(native, this.#free.bind(this, native, release));
+    else this.#free(native, release);
+  }
+
+  #free(native: N, release: (discard: boolean) => unknown): void {
+    this.track(native, 'idle');
+    applyInContext(router.outside, release as Method, undefined, [isSpoiled(native)]);
   }
 
   /** Watches a real connection. A new one's statements are its set-up; later ones may be a scope's. */
   track(native: N, state: State): void {
-    if (!states.has(native)) {
-      if (state === 'new') this.settings.noteNew(native);
-      this.driver.guard(native, (text) => this.#route(native, text));
-    }
+    if (!states.has(native)) this.#guard(native, state);
     if (state === 'out') this.settings.noteReady(native);
     states.set(native, state);
   }
 
+  #guard(native: N, state: State): void {
+    if (state === 'new') this.settings.noteNew(native);
+    this.driver.guard(native, (text) => this.#route(native, text));
+  }
+
   #route(native: N, text = '?'): FindHandle<N> | undefined {
     if (states.get(native) === 'new') return void this.settings.noteSetUp(native, text);
-    if (this.#isExcluded()) return undefined;
+    const isConcerned = isAdopted(native) || router.isEnlisting(currentContext());
+    return isConcerned && !this.#isExcluded() ? this.#adopt(native) : undefined;
+  }
+
+  #adopt(native: N): FindHandle<N> | undefined {
     return routeAdopted(native, this.driver.isIdle, () => {
       if (states.get(native) === 'out') return this;
       throw unavailable('This client has been released. Take another from the pool.');

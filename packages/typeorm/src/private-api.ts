@@ -2,6 +2,7 @@
 import {
   createSlot,
   currentContext,
+  defineMethod,
   intercept,
   InvalidOperationError,
   type Method,
@@ -55,11 +56,8 @@ function insideOwnTransaction<T>(runner: Runner, action: () => T): T {
   return mark ? mark.enter(action) : action();
 }
 
-function patchOnce(
-  instance: object,
-  name: string,
-  replacement: Parameters<typeof intercept<never>>[2],
-): void {
+/** Calls `patch` for the method of the instance's class, unless that has been done. */
+function once(instance: object, name: string, patch: (prototype: Methods, original: Method) => void): void {
   const prototype = Object.getPrototypeOf(instance) as Methods;
   if (typeof prototype[name] !== 'function')
     throw new InvalidOperationError(
@@ -67,8 +65,28 @@ function patchOnce(
       `This TypeORM has no ${name}. transaction-scope needs TypeORM 0.3.20 or later.`,
     );
   if (patched.has(prototype[name])) return;
-  intercept(prototype as never, name, replacement);
+  patch(prototype, prototype[name]);
   patched.add(prototype[name]);
+}
+
+const patchOnce = (
+  instance: object,
+  name: string,
+  replacement: Parameters<typeof intercept<never>>[2],
+): void => once(instance, name, (prototype) => intercept(prototype as never, name, replacement));
+
+/** Hooks run inside the transaction of their runner. A `save()` makes dozens of these calls, most of them unheard. */
+function patchEvent(broadcaster: object, name: string): void {
+  // An entity's own listeners hear none of these.
+  const isForSubscribers = /Query|Transaction/.test(name);
+  once(broadcaster, name, (prototype, broadcast) =>
+    defineMethod(prototype, name, function (...args) {
+      const { queryRunner } = this as unknown as { queryRunner: Runner };
+      return isForSubscribers && !sources.get(queryRunner.driver)?.subscribers.length
+        ? broadcast.apply(this, args)
+        : insideOwnTransaction(queryRunner, broadcast.bind(this, ...args));
+    }),
+  );
 }
 
 /** By the real commit, the runner has been released or holds a connection of the scope. Its subscribers may query. */
@@ -111,16 +129,8 @@ function patchClasses(source: DataSource): void {
     return transaction(...args.map((it) => (typeof it === 'function' ? marked(it as Method) : it)));
   });
 
-  for (const name of Object.getOwnPropertyNames(Object.getPrototypeOf(sample.broadcaster))) {
-    if (!/^broadcast\w+Event$/.test(name)) continue;
-    // An entity's own listeners hear none of these.
-    const isForSubscribers = /Query|Transaction/.test(name);
-    patchOnce(sample.broadcaster, name, ({ queryRunner }: { queryRunner: Runner }, broadcast, args) =>
-      isForSubscribers && !sources.get(queryRunner.driver)?.subscribers.length
-        ? broadcast(...args)
-        : insideOwnTransaction(queryRunner, () => broadcast(...args)),
-    );
-  }
+  for (const name of Object.getOwnPropertyNames(Object.getPrototypeOf(sample.broadcaster)))
+    if (/^broadcast\w+Event$/.test(name)) patchEvent(sample.broadcaster, name);
   patchOnce(
     sample.broadcaster,
     'broadcast',

@@ -8,13 +8,11 @@ const RESUMERS = new Set<string | null>(['next', 'return', 'throw']);
 const keepSites = (_error: Error, sites: NodeJS.CallSite[]): NodeJS.CallSite[] => sites;
 
 function capture(above: object, limit: number): Site[] {
-  const previous = {
-    prepare: Reflect.get(Error, 'prepareStackTrace') as unknown,
-    limit: Error.stackTraceLimit,
-  };
+  const settings = Error as { prepareStackTrace: unknown; stackTraceLimit: number };
+  const { prepareStackTrace, stackTraceLimit } = settings;
   try {
-    Error.prepareStackTrace = keepSites;
-    Error.stackTraceLimit = limit;
+    settings.prepareStackTrace = keepSites;
+    settings.stackTraceLimit = limit;
     const holder: { stack?: unknown } = {};
     Error.captureStackTrace(holder, above as () => void);
     if (!Array.isArray(holder.stack)) throw new Error('This runtime gives no call sites.');
@@ -24,8 +22,8 @@ function capture(above: object, limit: number): Site[] {
       throw new Error("This runtime's call sites are not those of V8.");
     return sites;
   } finally {
-    Reflect.set(Error, 'prepareStackTrace', previous.prepare);
-    Error.stackTraceLimit = previous.limit;
+    settings.prepareStackTrace = prepareStackTrace;
+    settings.stackTraceLimit = stackTraceLimit;
   }
 }
 
@@ -33,6 +31,7 @@ function capture(above: object, limit: number): Site[] {
 export class Frame {
   readonly #site: Site;
   #line: number | null | undefined;
+  #fileName: string | null | undefined;
 
   constructor(site: Site) {
     this.#site = site;
@@ -40,6 +39,17 @@ export class Frame {
 
   get #functionLine(): number | null {
     return this.#line === undefined ? (this.#line = this.#site.getEnclosingLineNumber()) : this.#line;
+  }
+
+  get #file(): string | null {
+    return this.#fileName === undefined
+      ? (this.#fileName = this.#site.getFileName() ?? null)
+      : this.#fileName;
+  }
+
+  /** With several promise hooks on, Node calls ours from a frame of its own. */
+  get dispatchesHooks(): boolean {
+    return this.#file === 'node:internal/promise_hooks';
   }
 
   get isBuiltin(): boolean {
@@ -52,7 +62,7 @@ export class Frame {
 
   get location(): string {
     const name = this.#site.getFunctionName();
-    const place = `${this.#site.getFileName() ?? '<anonymous>'}:${this.#site.getLineNumber()}`;
+    const place = `${this.#file ?? '<anonymous>'}:${this.#site.getLineNumber()}`;
     return name ? `${name} (${place})` : place;
   }
 
@@ -63,10 +73,11 @@ export class Frame {
   }
 
   runsSameFunction(other: Frame): boolean {
+    // The file is by far the quickest to read.
     return (
+      this.#file === other.#file &&
       this.#functionLine === other.#functionLine &&
-      this.#site.getEnclosingColumnNumber() === other.#site.getEnclosingColumnNumber() &&
-      this.#site.getFileName() === other.#site.getFileName()
+      this.#site.getEnclosingColumnNumber() === other.#site.getEnclosingColumnNumber()
     );
   }
 }
@@ -74,18 +85,26 @@ export class Frame {
 function toFrames(sites: Site[]): Frame[] {
   let end = sites.length;
   while (end > 0 && sites[end - 1]!.isAsync()) end--;
-  // With several promise hooks on, Node calls ours from a frame of its own.
-  const start = sites[0]?.getFileName() === 'node:internal/promise_hooks' ? 1 : 0;
-  return sites.slice(start, end).map((site) => new Frame(site));
+  const frames: Frame[] = [];
+  for (let at = 0; at < end; at++) frames.push(new Frame(sites[at]!));
+  return frames;
 }
 
 /** The synchronous callers of the function `above`, innermost first. */
 export function callersOf(above: object): Frame[] {
   const sites = capture(above, USUAL_DEPTH);
-  return toFrames(sites[USUAL_DEPTH - 1]?.isAsync() === false ? capture(above, Infinity) : sites);
+  const frames = toFrames(sites[USUAL_DEPTH - 1]?.isAsync() === false ? capture(above, Infinity) : sites);
+  if (frames[0]?.dispatchesHooks) frames.shift();
+  return frames;
 }
+
+let wasDispatched = false;
 
 /** The first of `callersOf`, at a fraction of the cost. */
 export function callerOf(above: object): Frame | undefined {
-  return toFrames(capture(above, 2))[0];
+  const limit = wasDispatched ? 2 : 1;
+  const frames = toFrames(capture(above, limit));
+  wasDispatched = frames[0]?.dispatchesHooks ?? false;
+  if (!wasDispatched) return frames[0];
+  return limit === 2 ? frames[1] : callerOf(above);
 }
