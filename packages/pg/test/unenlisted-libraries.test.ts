@@ -117,12 +117,13 @@ test('so is a view that writes', async () => {
     .query(`CREATE FUNCTION added() RETURNS int AS 'INSERT INTO items VALUES (1) RETURNING 1' LANGUAGE sql;
     CREATE VIEW adding AS SELECT added()`);
   const library = openTarn();
-  const read = () => library.query('SELECT * FROM adding').catch((error) => error.message);
+  const read = (text = 'SELECT * FROM adding') => library.query(text).catch((error) => error.message);
+  const asTypeLookUp = 'SELECT oid FROM pg_type, adding';
   let messages;
-  await failureOf(run(async () => (messages = [await read(), await read()])));
+  await failureOf(run(async () => (messages = [await read(asTypeLookUp), await read(), await read()])));
   await library.close();
   await db.observer.query('DROP FUNCTION added CASCADE');
-  expect([messages, await db.stored()]).toEqual([Array(2).fill(expect.stringContaining('keeps')), []]);
+  expect([messages, await db.stored()]).toEqual([Array(3).fill(expect.stringContaining('keeps')), []]);
 });
 
 test('a pool whose test of a connection is refused does not try for ever', async () => {

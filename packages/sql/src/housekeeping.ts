@@ -20,8 +20,12 @@ const STATEMENTS = [
   String.raw`(?:release |rollback to )?savepoint [\w"\`-]+`,
 ];
 const HOUSEKEEPING = new RegExp(`^(?:${STATEMENTS.join('|')}|)$`, 'i');
-const LOOKS_UP_TYPES =
-  /^\s*(?:select\s[\w,\s]+\sfrom pg_type|with ranges as \(\s*select pg_range)\b[^;]*;?\s*$/i;
+/** The words with which pools look up types. With any other, a statement could reach beyond the catalog. */
+const CATALOG_WORD = String.raw`(?:with|ranges|as|select|from|left|outer|join|on|where|in|any|and|or|pg_type|pg_range|oid|rngtypid|rngsubtype|typtype|(?:rng)?typ(?:name|array))\b`;
+const LOOKS_UP_TYPES = new RegExp(
+  String.raw`^\s*(?:select\s[\w,\s]+\sfrom pg_type|with ranges as \(\s*select pg_range)\b(?:${CATALOG_WORD}|'\w*'|\$1::text\[\]|[\s.,=()])*(?:;\s*)?$`,
+  'i',
+);
 /** It could be a view that writes. */
 const NAMES_A_TABLE = /\b(?:table|from(?!\s+dual\s*;?\s*$))\b/i;
 
