@@ -4,6 +4,7 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import events from 'node:events';
 import http from 'node:http';
 import timers from 'node:timers/promises';
+import { promiseHooks } from 'node:v8';
 import fc from 'fast-check';
 import { Transaction, TransactionScope } from 'transaction-scope';
 
@@ -44,6 +45,18 @@ cases['a scope is found under a deep stack, in a subclass, and in a recursive fu
     return [mine, ...(await inner)];
   }
   distinct((await Promise.all([deep(200, () => recurse(2)), deep(200, () => recurse(2))])).flat());
+};
+
+cases['scopes stay apart while another promise hook comes and goes'] = async () => {
+  const held = [hold()];
+  for (const _round of [1, 2]) {
+    const stop = promiseHooks.onInit(() => {});
+    held.push(hold(), hold());
+    stop();
+    held.push(hold(), hold());
+  }
+  assert.equal(now(), undefined);
+  distinct(await Promise.all(held));
 };
 
 cases['other resources in the block do not keep the function in the scope'] = async () => {
