@@ -115,29 +115,37 @@ test('a function that writes is refused too once the scope has aborted, or has e
 test('so is a view that writes', async () => {
   await db.observer
     .query(`CREATE FUNCTION added() RETURNS int AS 'INSERT INTO items VALUES (1) RETURNING 1' LANGUAGE sql;
-    CREATE VIEW adding AS SELECT added()`);
+    CREATE VIEW adding AS SELECT added()::oid AS oid`);
   const library = openTarn();
-  const read = (text = 'SELECT * FROM adding') => library.query(text).catch((error) => error.message);
-  const asTypeLookUp = 'SELECT oid FROM pg_type, adding';
-  let messages;
-  await failureOf(run(async () => (messages = [await read(asTypeLookUp), await read(), await read()])));
+  const read = (text) => library.query(text).catch((error) => error.message);
+  const messages = [];
+  for (const text of [
+    'SELECT typname FROM pg_type, adding',
+    'SELECT oid FROM adding UNION SELECT oid FROM pg_type',
+  ])
+    await failureOf(run(async () => messages.push(await read(text), await read(text))));
+  await library.query('INSERT INTO items VALUES (2)');
   await library.close();
   await db.observer.query('DROP FUNCTION added CASCADE');
-  expect([messages, await db.stored()]).toEqual([Array(3).fill(expect.stringContaining('keeps')), []]);
+  const refusals = [expect.stringContaining('keeps'), expect.stringContaining('read-only')];
+  expect([messages, await db.stored()]).toEqual([[...refusals, ...refusals], [2]]);
 });
 
-test('a pool whose test of a connection is refused does not try for ever', async () => {
-  const tested = jest.fn((client) => client.query('SELECT now()'));
-  const library = openTarn(async (client) => {
-    while (!(await tested(client).catch(() => false)) && tested.mock.calls.length < 9);
-    return true;
-  });
-  await library.query('SELECT 1');
-  tested.mockClear();
-  await expect(run(() => library.query('TABLE items'))).rejects.toThrow(/a pool that tarn keeps/);
-  await library.close();
-  expect(tested).toHaveBeenCalledTimes(2);
-});
+test.each(['SELECT now()', 'SELECT 1 FROM items LIMIT 1'])(
+  'a pool that tests a connection with %s does not try for ever',
+  async (text) => {
+    const tested = jest.fn((client) => client.query(text));
+    const library = openTarn(async (client) => {
+      while (!(await tested(client).catch(() => false)) && tested.mock.calls.length < 9);
+      return true;
+    });
+    await library.query('SELECT 1');
+    tested.mockClear();
+    await expect(run(() => library.query('TABLE items'))).rejects.toThrow(/a pool that tarn keeps/);
+    await library.close();
+    expect(tested).toHaveBeenCalledTimes(2);
+  },
+);
 
 test('a request of a copy of Neon’s driver that cannot be reached is refused too', async () => {
   const send = (headers) => fetch('data:,answer', { headers }).then((it) => it.text());

@@ -23,16 +23,22 @@ const HOUSEKEEPING = new RegExp(`^(?:${STATEMENTS.join('|')}|)$`, 'i');
 /** The words with which pools look up types. With any other, a statement could reach beyond the catalog. */
 const CATALOG_WORD = String.raw`(?:with|ranges|as|select|from|left|outer|join|on|where|in|any|and|or|pg_type|pg_range|oid|rngtypid|rngsubtype|typtype|(?:rng)?typ(?:name|array))\b`;
 const LOOKS_UP_TYPES = new RegExp(
-  String.raw`^\s*(?:select\s[\w,\s]+\sfrom pg_type|with ranges as \(\s*select pg_range)\b(?:${CATALOG_WORD}|'\w*'|\$1::text\[\]|[\s.,=()])*(?:;\s*)?$`,
+  String.raw`^(?=[^]*\bfrom pg_type\b)(?:${CATALOG_WORD}|'\w*'|\$1::text\[\]|[\s.,=()])*(?:;\s*)?$`,
   'i',
 );
 /** It could be a view that writes. */
 const NAMES_A_TABLE = /\b(?:table|from(?!\s+dual\s*;?\s*$))\b/i;
 
-/** A pool whose test of a connection is refused tries another, for ever, and in the same scope. So reads of no table pass once that is over. */
+/**
+ * A pool whose test of a connection is refused tries another, for ever, and in the same scope. So reads pass once that is
+ * over. Unless it is housekeeping, the server must keep such a read from writing.
+ */
+export const isLateRead = (text: string | undefined, locks: LocksSql): boolean =>
+  Boolean(text) && currentContext()?.transaction?.status !== 'Active' && locks.onlyReads(text!);
+
 export function isHousekeeping(text: string | undefined, locks: LocksSql): boolean {
   if (!text) return false;
   if (text.split(';').every((it) => HOUSEKEEPING.test(it.trim().replace(/\s+/g, ' ')))) return true;
-  const isOver = currentContext()?.transaction?.status !== 'Active';
-  return ((isOver && !NAMES_A_TABLE.test(text)) || LOOKS_UP_TYPES.test(text)) && locks.onlyReads(text);
+  if (LOOKS_UP_TYPES.test(text)) return locks.onlyReads(text);
+  return !NAMES_A_TABLE.test(text) && isLateRead(text, locks);
 }
