@@ -52,6 +52,19 @@ describe.each(['Knex', 'Sequelize', 'Prisma'])('%s', (name) => {
 });
 
 describe('Knex', () => {
+  test('a pool of one goes on after its connection, taken before the scope, has been released', async () => {
+    const orm = forKnex.enlist(
+      knex({ client: 'pg', connection: db.url, pool: { min: 0, max: 1 }, acquireConnectionTimeout: 2000 }),
+    );
+    const connection = await orm.client.acquireConnection();
+    await run(async () => {
+      await orm('items').insert({ id: 1 }).connection(connection);
+      await orm.client.releaseConnection(connection);
+      await orm('items').insert({ id: 2 });
+    }).finally(() => orm.destroy());
+    expect(await db.stored()).toEqual([1, 2]);
+  });
+
   test('copies from withUserParams and a pool made by initialize take part', async () => {
     const [{ root }, { root: renewed }] = [open('Knex'), open('Knex')];
     await renewed.destroy();

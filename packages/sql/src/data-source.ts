@@ -195,6 +195,10 @@ export class DataSource<N> implements ResourceManager<SessionResource<N>> {
     return this.#mayShare && this.#canJoin(other);
   }
 
+  protected hasHostIn(transaction: Transaction): boolean {
+    return hosts.get(router.holderOf(transaction))?.has(this) ?? false;
+  }
+
   /** The data source that the transaction knows this one by: itself, or one that it shares a connection with. */
   hostIn(transaction: Transaction): DataSource<N> {
     if (!this.#mayShare) return this;

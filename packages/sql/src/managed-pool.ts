@@ -61,20 +61,22 @@ export class ManagedPool<N extends object> extends DataSource<N> {
     if (!router.isEnlisting(context))
       return this.starvation.watch(context, take(), (it) => this.checkIn(it, false));
     const transaction = router.transactionAt(context)!;
-    if (this.#needsLoading) await this.settings.load();
+    if (this.#needsLoadingIn(transaction)) await this.settings.load();
     return this.#lend(transaction);
   }
 
   /** A proxy for one statement that a pool takes a connection for by itself. It needs no release. */
   async acquireForPool(context: Context | undefined): Promise<N> {
     const transaction = router.transactionAt(context)!;
-    if (this.#needsLoading) await this.settings.load();
+    if (this.#needsLoadingIn(transaction)) await this.settings.load();
     const handle = this.poolHandle(transaction);
     return this.driver.createProxy(() => handle, this);
   }
 
-  get #needsLoading(): boolean {
-    return this.driver.needsSample ? !this.settings.loaded : this.needsBaseline && !this.pool.address;
+  #needsLoadingIn(transaction: Transaction): boolean {
+    if (this.driver.needsSample) return !this.settings.loaded;
+    // Once it has a host, its address decides nothing, and the transaction may hold its only connection.
+    return this.needsBaseline && !this.pool.address && !this.hasHostIn(transaction);
   }
 
   /** A proxy is lent again within its transaction, since ORMs tie their set-up of a connection to its identity. */
