@@ -17,6 +17,10 @@ export function defineMethod<T extends object>(
   Object.defineProperty(target, name, { configurable: true, writable: true, value });
 }
 
+/** Where a wrapper on `target` finds the method that it hides. An inherited one may yet be wrapped by a tracer. */
+export const beneath = <T extends object, K extends keyof T>(target: T, name: K): Pick<T, K> =>
+  (Object.hasOwn(target, name) ? { [name]: target[name] } : Object.getPrototypeOf(target)) as Pick<T, K>;
+
 /** Replaces a method with one that is given the original, bound to the same receiver. */
 export function intercept<T extends object>(target: T, name: keyof T, replacement: Replacement<T>): void {
   defineMethod(target, name, wrap(target[name] as Method, replacement));

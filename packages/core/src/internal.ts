@@ -22,6 +22,7 @@ export * from './errors';
 export { unobserved } from './flow/block';
 export {
   assignMethod,
+  beneath,
   defineMethod,
   intercept,
   interceptByAssignment,

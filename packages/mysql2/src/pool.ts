@@ -2,6 +2,7 @@
 import {
   bindContext,
   currentContext,
+  defineMethod,
   intercept,
   type Method,
   nextTick,
@@ -31,6 +32,8 @@ import {
 } from './private-api';
 
 const sources = new WeakMap<Pool, ManagedPool<Native>>();
+/** For each pool, a twin that lends the connection for one statement. */
+const forOnes = new WeakMap<Pool, Pool>();
 /** Each class's methods as they were. */
 const originals = new WeakMap<Pool, Pick<Pool, 'getConnection' | 'releaseConnection'>>();
 
@@ -57,6 +60,20 @@ function lendForOne(source: ManagedPool<Native>, callback: Method): void {
 }
 
 const watched = (command: Command | undefined): unknown => (command && watchStream(command), command);
+
+/** The method may be the application's own, such as a promisified one. A call may pass here twice. */
+function routeStatements(target: Pool): void {
+  for (const name of ['query', 'execute'] as const) {
+    const method = target[name];
+    defineMethod(target, name, function (...args) {
+      const pool = sources.has(target) ? target : this;
+      sourceOf(pool);
+      return router.isEnlisting(currentContext()) && !isExcluded(pool)
+        ? watched(method.apply(forOnes.get(pool), args) as Command | undefined)
+        : method.apply(this, args);
+    });
+  }
+}
 
 function sourceOf(pool: Pool): ManagedPool<Native> {
   if (sources.has(pool)) return sources.get(pool)!;
@@ -101,12 +118,8 @@ function sourceOf(pool: Pool): ManagedPool<Native> {
     getConnection: (callback: Method) => lendForOne(source, callback),
   });
   sources.set(forOne, source);
-  for (const name of ['query', 'execute'] as const)
-    intercept(pool, name, (_, original, args) =>
-      router.isEnlisting(currentContext()) && !isExcluded(pool)
-        ? watched(prototype[name].apply(forOne, args) as Command | undefined)
-        : original(...args),
-    );
+  forOnes.set(pool, forOne).set(forOne, forOne);
+  routeStatements(pool);
   intercept(pool, 'getConnection', (_, __, [callback]) =>
     deliver(source.acquire(currentContext()), callback as Method),
   );
@@ -152,9 +165,6 @@ export function enlistPoolClass(prototype: Pool): void {
     getConnection: prototype.getConnection,
     releaseConnection: prototype.releaseConnection,
   });
-  for (const name of ['query', 'execute'] as const)
-    intercept(prototype, name, (pool, original, args) =>
-      sources.has(pool) ? original(...args) : (sourceOf(pool), pool[name](...args)),
-    );
+  routeStatements(prototype);
   intercept(prototype, 'getConnection', (pool, _, args) => (sourceOf(pool), pool.getConnection(...args)));
 }

@@ -1,4 +1,4 @@
-import { defineMethod } from '../../core/src/internal';
+import { beneath, defineMethod } from '../../core/src/internal';
 import { postgres } from '../../dialects/src/internal';
 import type { ProxyingDriver } from '../../sql/src/internal';
 import { PgConnection } from './connection';
@@ -21,11 +21,11 @@ export const pgDriver: ProxyingDriver<Client> = {
   attach: (client, pool, observer) => new PgConnection(client, pool, observer),
   createProxy,
   guard(client, route) {
-    const original = client.query;
+    const plain = beneath(client, 'query');
     defineMethod(client, 'query', function (...args) {
-      if (ProtocolObserver.find(client)?.isSending) return original.apply(this, args);
+      if (ProtocolObserver.find(client)?.isSending) return plain.query.apply(this, args);
       const find = route(textOf(args[0]));
-      return find ? query(find, {}, args) : original.apply(this, directArguments(args));
+      return find ? query(find, {}, args) : plain.query.apply(this, directArguments(args));
     });
   },
   isIdle,

@@ -27,6 +27,17 @@ export function guardVercelPool(pool: object): void {
     );
 }
 
+/** With `poolQueryViaFetch`, the `query` of Neon's pool goes over HTTP unless this flag of its own is set. */
+export function keepOffHttp(pool: object, isInScope: () => boolean): void {
+  const flag = 'hasFetchUnsupportedListeners';
+  if (!(flag in pool)) return;
+  let own = pool[flag];
+  Object.defineProperty(pool, flag, {
+    get: () => own || isInScope(),
+    set: (value: unknown) => (own = value),
+  });
+}
+
 function guardNeon(exports: unknown): void {
   const { neonConfig: config } = exports as { neonConfig: { fetchFunction?: Method } };
   if (guarded.has(config)) return;

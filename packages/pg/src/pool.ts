@@ -1,6 +1,7 @@
 // pg's own pool, which is that of the pg-pool package.
 import {
   applyInContext,
+  beneath,
   bindContext,
   type Context,
   currentContext,
@@ -22,14 +23,17 @@ import {
 } from '../../sql/src/internal';
 import { pgDriver } from './driver';
 import { openApart } from './open-apart';
-import { guardVercelPool } from './over-http';
+import { guardVercelPool, keepOffHttp } from './over-http';
 import {
   addressOf,
   checkPool,
   type Client,
   clientsOf,
   interceptPool,
+  isOfPoolQuery,
+  isPoolQuery,
   isSupported,
+  lendToPoolQuery,
   type Pool,
   templateOf,
 } from './private-api';
@@ -60,7 +64,14 @@ function describePool(pool: Pool): SqlPool<Client> {
         onAcquire: Boolean(pool.options.verify) || pool.listenerCount('acquire') > 0,
       };
     },
-    acquire: connect,
+    acquire(done) {
+      let isAnswered = false;
+      const answer: Method = (...results) =>
+        isAnswered || ((isAnswered = true), (done as Method)(...results));
+      // A subclass's `connect` may be async, and know no callback.
+      const taking = connect(answer) as Partial<Promise<Client | undefined>> | undefined;
+      void taking?.then?.((client) => client && answer(undefined, client), answer);
+    },
     release: (client, discard) => client.release(discard),
     openApart: () => openApart(new pool.Client(pool.options), pool.options.onConnect),
   };
@@ -86,6 +97,8 @@ function queryInScope(pool: Pool, context: Context | undefined, args: unknown[])
 }
 
 function connectInScope(pool: Pool, context: Context | undefined, callback: unknown): unknown {
+  if (enlists(pool, context) && isOfPoolQuery(callback))
+    return lendToPoolQuery(callback as Method, (...args) => queryInScope(pool, context, args));
   const take = async (): Promise<Client> => {
     if (enlists(pool, context)) transactionFor(pool, context);
     return addRelease(await sourceOf(pool).acquire(context));
@@ -103,8 +116,9 @@ function connectInScope(pool: Pool, context: Context | undefined, callback: unkn
 const routes: Record<'query' | 'connect', (pool: Pool, original: Method, args: unknown[]) => unknown> = {
   query(pool, original, args) {
     const context = currentContext();
-    if (!enlists(pool, context) || typeof args[0] === 'function') return original.apply(pool, args);
-    return queryInScope(pool, context, args);
+    // A subclass's `query`, or a wrapper, has to run. What it passes on arrives at `connect`.
+    const isDirect = enlists(pool, context) && typeof args[0] !== 'function' && isPoolQuery(original);
+    return isDirect ? queryInScope(pool, context, args) : original.apply(pool, args);
   },
 
   connect(pool, original, { 0: callback }) {
@@ -145,12 +159,13 @@ function createSource(pool: Pool): ManagedPool<Client> {
     ),
   );
   guardVercelPool(pool);
-  const original = { query: pool.query, connect: pool.connect };
+  keepOffHttp(pool, () => enlists(pool, currentContext()));
+  const [forQuery, forConnect] = [beneath(pool, 'query'), beneath(pool, 'connect')];
   defineMethod(pool, 'query', function (...args) {
-    return routes.query(this, original.query, args);
+    return routes.query(this, forQuery.query, args);
   });
   defineMethod(pool, 'connect', function (...args) {
-    return routes.connect(this, original.connect, args);
+    return routes.connect(this, forConnect.connect, args);
   });
   return source;
 }

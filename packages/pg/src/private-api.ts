@@ -188,9 +188,27 @@ export function interceptPool(
   const release = pool._release;
   defineMethod(pool, '_release', function (client, listener, error) {
     return hooks.releasing(client as Client, (discard) =>
-      release.call(this, client, listener, error || discard || undefined),
+      release.call(this, client, listener, error || discard || error),
     );
   });
+}
+
+/** Only what it logs tells the `query` of pg-pool, and the callback that this gives `connect`, from others. */
+export const isOfPoolQuery = (candidate: unknown): boolean =>
+  typeof candidate === 'function' &&
+  Function.prototype.toString.call(candidate).includes('dispatching query');
+
+const poolQueries = new WeakMap<Method, boolean>();
+
+export function isPoolQuery(method: Method): boolean {
+  if (!poolQueries.has(method)) poolQueries.set(method, isOfPoolQuery(method));
+  return poolQueries.get(method)!;
+}
+
+/** Answers that callback with as much of a client as it uses. */
+export function lendToPoolQuery(callback: Method, query: Method): void {
+  const ignore = (): void => {};
+  callback(undefined, { query, once: ignore, removeListener: ignore, release: ignore });
 }
 
 export function clientsOf(pool: Pool): { client: Client; checkedOut: boolean }[] {
