@@ -1,5 +1,5 @@
 import { intercept, type Method, nextTick, watchForOldScopes } from '../../core/src/internal';
-import { BareConnections, noteOwner, outside, ownerOf, refuseForeign } from '../../sql/src/internal';
+import { BareConnections, noteOwner, ownerOf, refuseForeign } from '../../sql/src/internal';
 import { guard } from './calls';
 import { addressOf, mysqlDriver } from './driver';
 import { enlistPoolClass } from './pool';
@@ -23,11 +23,6 @@ const bare = new BareConnections(mysqlDriver, {
   addressOf,
   isForeign: (native) => ownerOf(native) !== undefined,
   check: (native) => (ownerOf(native) ? refuseForeign(ownerOf(native)!) : checkConnection(native)),
-  forbidWrites(native) {
-    const send = (sql: string): unknown => outside(() => native.query(sql, () => {}));
-    send('START TRANSACTION READ ONLY');
-    nextTick(send, 'ROLLBACK');
-  },
 });
 
 export function enlistLibrary(library: Library): void {

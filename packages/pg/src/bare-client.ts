@@ -6,7 +6,6 @@ import {
   DataSource,
   deferIfAdopted,
   isHousekeeping,
-  isLateRead,
   isPooled,
   noteOwner,
   outside,
@@ -133,7 +132,11 @@ export function enlistClientClass(prototype: Client): void {
   intercept(prototype, 'query', (client, original, args) => {
     if (ProtocolObserver.find(client)?.isSending || isPooled(client)) return original(...args);
     const owner = ownerOf(client);
-    if (owner) return queryInForeignPool(client, owner, original, args);
+    if (owner) {
+      const isRefused =
+        router.isEnlisting(currentContext()) && !isHousekeeping(textOf(args[0]), pgDriver.dialect.locks);
+      return isRefused ? query(() => refuseForeign(owner), {}, args) : original(...directArguments(args));
+    }
     if (!belongsToScope(client)) {
       const find = routeAdopted(client, isIdle, (transaction) => groupFor(client, transaction).source);
       return find ? query(find, {}, args) : original(...directArguments(args));
@@ -158,17 +161,6 @@ export function enlistClientClass(prototype: Client): void {
     }
     return callback && currentContext() ? withCallback(callback, original) : original(callback);
   });
-}
-
-function queryInForeignPool(client: Client, owner: string, original: Method, args: unknown[]): unknown {
-  const [text, { locks }] = [textOf(args[0]), pgDriver.dialect];
-  const send = (): unknown => original(...directArguments(args));
-  if (!router.isEnlisting(currentContext()) || isHousekeeping(text, locks)) return send();
-  if (!isLateRead(text, locks) || !isIdle(client)) return query(() => refuseForeign(owner), {}, args);
-  let result: unknown;
-  // With no Sync between, it holds for that statement's implicit transaction.
-  ProtocolObserver.of(client).send(['SET transaction_read_only = on'], () => (result = send()));
-  return result;
 }
 
 /** Its owner is done with it, although its socket stays open until the transaction ends. */

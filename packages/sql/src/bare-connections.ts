@@ -4,7 +4,7 @@ import { currentContext, type Method, stateOf, type Transaction } from '../../co
 import { deferIfAdopted, type FindHandle, isAdopted, routeAdopted } from './adoption';
 import type { ConnectionHandle } from './connection-handle';
 import { DataSource } from './data-source';
-import { isHousekeeping, isLateRead } from './housekeeping';
+import { isHousekeeping } from './housekeeping';
 import { isPooled, type ProxyingDriver } from './managed-pool';
 import { router } from './router';
 
@@ -15,8 +15,6 @@ export interface BareRules<N> {
   check(native: N): void;
   /** Whether it is known to be in some library's pool. */
   isForeign(native: N): boolean;
-  /** Makes the statement that is about to be sent read-only. Absent where a view cannot write. */
-  forbidWrites?(native: N): void;
 }
 
 export class BareConnections<N extends object> {
@@ -58,7 +56,7 @@ export class BareConnections<N extends object> {
     const adopt = routeAdopted(native, this.#driver.isIdle, () => this.#sourceOf(native));
     if (isAdopted(native)) return adopt;
     if (!adopt) return void this.#used.add(native);
-    if (this.#rules.isForeign(native) && this.#letsPass(text, native)) return undefined;
+    if (this.#rules.isForeign(native) && isHousekeeping(text, this.#driver.dialect.locks)) return undefined;
     const context = currentContext();
     return () => {
       this.#rules.check(native);
@@ -70,14 +68,6 @@ export class BareConnections<N extends object> {
       return this.#guests.get(native)!.handle;
     };
   };
-
-  #letsPass(text: string | undefined, native: N): boolean {
-    const { locks } = this.#driver.dialect;
-    if (isHousekeeping(text, locks)) return true;
-    if (!isLateRead(text, locks) || !this.#driver.isIdle(native)) return false;
-    this.#rules.forbidWrites?.(native);
-    return true;
-  }
 
   /** Call as its owner closes it. Says whether `close` has to wait for a transaction, and will be called then. */
   defersClose(native: N, close: () => unknown): boolean {

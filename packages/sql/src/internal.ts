@@ -5,7 +5,7 @@ export { deferIfAdopted, type FindHandle, isAdopted, routeAdopted } from './adop
 export { Admission } from './admission';
 export { BareConnections } from './bare-connections';
 export { noteOwner, ownerOf, refuseForeign } from './foreign-pools';
-export { isHousekeeping, isLateRead } from './housekeeping';
+export { isHousekeeping } from './housekeeping';
 export { ConnectionHandle, type HandleOptions } from './connection-handle';
 export { configureDriver, DataSource, ormSources } from './data-source';
 export type * from './driver';
