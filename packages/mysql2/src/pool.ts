@@ -61,15 +61,16 @@ function lendForOne(source: ManagedPool<Native>, callback: Method): void {
 
 const watched = (command: Command | undefined): unknown => (command && watchStream(command), command);
 
-/** The method may be the application's own, such as a promisified one. A call may pass here twice. */
-function routeStatements(target: Pool): void {
+/** The application's own method, such as a promisified one, is not given the twin. A call may pass here twice. */
+function routeStatements(target: Pool, prototype: Pool): void {
   for (const name of ['query', 'execute'] as const) {
     const method = target[name];
+    const isReplaced = method !== prototype[name];
     defineMethod(target, name, function (...args) {
-      const pool = sources.has(target) ? target : this;
+      const pool = target === prototype ? this : target;
       sourceOf(pool);
       return router.isEnlisting(currentContext()) && !isExcluded(pool)
-        ? watched(method.apply(forOnes.get(pool), args) as Command | undefined)
+        ? watched(method.apply(isReplaced ? this : forOnes.get(pool), args) as Command | undefined)
         : method.apply(this, args);
     });
   }
@@ -119,7 +120,7 @@ function sourceOf(pool: Pool): ManagedPool<Native> {
   });
   sources.set(forOne, source);
   forOnes.set(pool, forOne).set(forOne, forOne);
-  routeStatements(pool);
+  routeStatements(pool, prototype);
   intercept(pool, 'getConnection', (_, __, [callback]) =>
     deliver(source.acquire(currentContext()), callback as Method),
   );
@@ -165,6 +166,6 @@ export function enlistPoolClass(prototype: Pool): void {
     getConnection: prototype.getConnection,
     releaseConnection: prototype.releaseConnection,
   });
-  routeStatements(prototype);
+  routeStatements(prototype, prototype);
   intercept(prototype, 'getConnection', (pool, _, args) => (sourceOf(pool), pool.getConnection(...args)));
 }

@@ -29,31 +29,14 @@ describeMysql('under autoEnlist', () => {
     expect(await db.stored()).toEqual([1, 3]);
   });
 
-  test('once the scope has aborted, a foreign pool may read a table, and cannot write through a view', async () => {
-    const orm = knex({ client: 'mysql2', connection: db.url, pool: { min: 0, max: 1 } });
-    await orm.raw('CREATE FUNCTION added() RETURNS int BEGIN INSERT INTO items VALUES (1); RETURN 1; END');
-    await orm.raw('CREATE VIEW adding AS SELECT added()');
-    const read = (table) => orm(table).catch((error) => error.message);
-    const results = [];
-    for (const table of ['items', 'adding']) {
-      await failureOf(run(async () => results.push(await read(table), await read(table))));
-      // Waits for the ROLLBACK behind that read, since a busy connection is refused.
-      await orm.raw('SELECT 1');
-    }
-    await orm('items').insert({ id: 2 });
-    await orm.destroy();
-    const refusal = expect.stringContaining('keeps');
-    expect(results).toEqual([refusal, [], refusal, expect.stringContaining('READ ONLY')]);
-    expect(await db.stored()).toEqual([2]);
-  });
-
   test('a query method that the application has replaced still runs', async () => {
     const { pool } = db.newPool();
     const query = (pool.query = jest.fn(promisify(pool.query)));
     const insert = (id) => pool.query('INSERT INTO items VALUES (?)', [id]);
     for (const id of [1, 2]) await expect(run(() => insert(id).then(fail))).rejects.toThrow('boom');
     await run(() => insert(3));
-    expect([query.mock.calls.length, await db.stored()]).toEqual([3, [3]]);
+    expect(query.mock.contexts.map((it) => it === pool)).toEqual([true, true, true]);
+    expect(await db.stored()).toEqual([3]);
   });
 
   test.each([

@@ -134,7 +134,8 @@ export function enlistClientClass(prototype: Client): void {
     const owner = ownerOf(client);
     if (owner) {
       const isRefused =
-        router.isEnlisting(currentContext()) && !isHousekeeping(textOf(args[0]), pgDriver.dialect.locks);
+        router.isEnlisting(currentContext()) &&
+        !isHousekeeping(client, textOf(args[0]), pgDriver.dialect.locks);
       return isRefused ? query(() => refuseForeign(owner), {}, args) : original(...directArguments(args));
     }
     if (!belongsToScope(client)) {

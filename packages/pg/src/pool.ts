@@ -8,6 +8,7 @@ import {
   defineMethod,
   inContext,
   intercept,
+  InvalidOperationError,
   type Method,
   nextTick,
   type Transaction,
@@ -43,6 +44,20 @@ import { isSubmittable, query, withCallback } from './query';
 const sources = new WeakMap<Pool, ManagedPool<Client>>();
 let poolCount = 0;
 
+/** A `connect` that knows no callback is the application's own. It would hang, and expects to run for each borrower. */
+function takeThrough(connect: Method, done: Method): void {
+  let isAnswered = false;
+  const answer: Method = (...results) => isAnswered || ((isAnswered = true), done(...results));
+  const taking = connect(answer) as Partial<Promise<Client | undefined>> | undefined;
+  void taking?.then?.((client) => {
+    if (isAnswered || !client?.release) return;
+    client.release();
+    const message =
+      "This pool's connect() has been overridden and ignores its callback, so it cannot serve a scope. Pass the callback on, and set each transaction up in onBegin.";
+    answer(new InvalidOperationError('UNSUPPORTED', message));
+  }, answer);
+}
+
 function describePool(pool: Pool): SqlPool<Client> {
   const connect = pool.connect.bind(pool);
   let address: string | undefined;
@@ -64,14 +79,7 @@ function describePool(pool: Pool): SqlPool<Client> {
         onAcquire: Boolean(pool.options.verify) || pool.listenerCount('acquire') > 0,
       };
     },
-    acquire(done) {
-      let isAnswered = false;
-      const answer: Method = (...results) =>
-        isAnswered || ((isAnswered = true), (done as Method)(...results));
-      // A subclass's `connect` may be async, and know no callback.
-      const taking = connect(answer) as Partial<Promise<Client | undefined>> | undefined;
-      void taking?.then?.((client) => client && answer(undefined, client), answer);
-    },
+    acquire: (done) => takeThrough(connect, done as Method),
     release: (client, discard) => client.release(discard),
     openApart: () => openApart(new pool.Client(pool.options), pool.options.onConnect),
   };

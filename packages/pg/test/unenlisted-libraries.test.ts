@@ -49,7 +49,7 @@ function openTarn(validate = undefined) {
     const client = await pool.acquire().promise;
     return client.query(text).finally(() => pool.release(client));
   }
-  return { query, close: () => pool.destroy() };
+  return { pool, query, close: () => pool.destroy() };
 }
 
 test.each([
@@ -124,28 +124,42 @@ test('so is a view that writes', async () => {
     'SELECT oid FROM adding UNION SELECT oid FROM pg_type',
   ])
     await failureOf(run(async () => messages.push(await read(text), await read(text))));
-  await library.query('INSERT INTO items VALUES (2)');
   await library.close();
   await db.observer.query('DROP FUNCTION added CASCADE');
-  const refusals = [expect.stringContaining('keeps'), expect.stringContaining('read-only')];
-  expect([messages, await db.stored()]).toEqual([[...refusals, ...refusals], [2]]);
+  expect([messages, await db.stored()]).toEqual([Array(4).fill(expect.stringContaining('keeps')), []]);
 });
 
-test.each(['SELECT now()', 'SELECT 1 FROM items LIMIT 1'])(
-  'a pool that tests a connection with %s does not try for ever',
-  async (text) => {
-    const tested = jest.fn((client) => client.query(text));
-    const library = openTarn(async (client) => {
-      while (!(await tested(client).catch(() => false)) && tested.mock.calls.length < 9);
-      return true;
-    });
-    await library.query('SELECT 1');
-    tested.mockClear();
-    await expect(run(() => library.query('TABLE items'))).rejects.toThrow(/a pool that tarn keeps/);
-    await library.close();
-    expect(tested).toHaveBeenCalledTimes(2);
-  },
-);
+test('a pool whose test of a connection is refused does not try for ever', async () => {
+  const tested = jest.fn((client) => client.query('SELECT now()'));
+  const library = openTarn(async (client) => {
+    while (!(await tested(client).catch(() => false)) && tested.mock.calls.length < 9);
+    return true;
+  });
+  await library.query('SELECT 1');
+  tested.mockClear();
+  await expect(run(() => library.query('TABLE items'))).rejects.toThrow(/a pool that tarn keeps/);
+  await library.close();
+  expect(tested).toHaveBeenCalledTimes(2);
+});
+
+test('nor does one that reads a table for that, and replaces each connection that fails', async () => {
+  const { pool, close } = openTarn((client) => !client.isBroken);
+  const read = (client) => client.query('SELECT 1 FROM items LIMIT 1');
+  async function insert(id, triesLeft = 100) {
+    const client = await pool.acquire().promise;
+    client.isBroken = !(await read(client).then(
+      () => read(client),
+      () => false,
+    ));
+    if (!client.isBroken) return db.insert(id, client).finally(() => pool.release(client));
+    pool.release(client);
+    return triesLeft > 0 ? insert(id, triesLeft - 1) : fail();
+  }
+  await expect(run(() => insert(1))).rejects.toThrow(/a pool that tarn keeps/);
+  await insert(2);
+  await close();
+  expect(await db.stored()).toEqual([2]);
+});
 
 test('a request of a copy of Neon’s driver that cannot be reached is refused too', async () => {
   const send = (headers) => fetch('data:,answer', { headers }).then((it) => it.text());

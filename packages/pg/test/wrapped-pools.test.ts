@@ -60,16 +60,14 @@ describe.each([
   });
 });
 
-test('a connect that knows no callback gives the transaction its connection, or its error', async () => {
+test.each([
+  ['ignores its callback', (connect) => connect(), /ignores its callback/],
+  ['rejects', fail, 'boom'],
+])('a connect that %s fails the scope at once, and keeps no client', async (_, body, message) => {
   const connect = db.pool.connect.bind(db.pool);
-  const pool = enlist(
-    Object.assign(db.pool, {
-      connect: jest.fn(async () => connect()).mockImplementationOnce(async () => fail()),
-    }),
-  );
-  await expect(run(() => db.insert(1, pool))).rejects.toThrow('boom');
-  await run(() => db.insert(2, pool));
-  expect(await db.stored()).toEqual([2]);
+  const pool = enlist(Object.assign(db.pool, { connect: async () => body(connect) }));
+  await expect(run(() => db.insert(1, pool))).rejects.toThrow(message);
+  expect([pool.totalCount - pool.idleCount, await db.stored()]).toEqual([0, []]);
 });
 
 test('a tracer that comes after the pool has connected sees its queries', async () => {

@@ -56,7 +56,8 @@ export class BareConnections<N extends object> {
     const adopt = routeAdopted(native, this.#driver.isIdle, () => this.#sourceOf(native));
     if (isAdopted(native)) return adopt;
     if (!adopt) return void this.#used.add(native);
-    if (this.#rules.isForeign(native) && isHousekeeping(text, this.#driver.dialect.locks)) return undefined;
+    if (this.#rules.isForeign(native) && isHousekeeping(native, text, this.#driver.dialect.locks))
+      return undefined;
     const context = currentContext();
     return () => {
       this.#rules.check(native);

@@ -1,5 +1,5 @@
 // What may pass in a scope on a connection of a library's own pool, since a refusal would make the pool drop or lose it.
-import { currentContext } from '../../core/src/internal';
+import { type Context, createSlot, currentContext } from '../../core/src/internal';
 import type { LocksSql } from './driver';
 
 const VALUE = String.raw`(?:'[^'\\]*'|"[^"\\]*"|[\w.+-]+)`;
@@ -29,16 +29,25 @@ const LOOKS_UP_TYPES = new RegExp(
 /** It could be a view that writes. */
 const NAMES_A_TABLE = /\b(?:table|from(?!\s+dual\s*;?\s*$))\b/i;
 
-/**
- * A pool whose test of a connection is refused tries another, for ever, and in the same scope. So reads pass once that is
- * over. Unless it is housekeeping, the server must keep such a read from writing.
- */
-export const isLateRead = (text: string | undefined, locks: LocksSql): boolean =>
-  Boolean(text) && currentContext()?.transaction?.status !== 'Active' && locks.onlyReads(text!);
+/** More than the parallel reads of one scope are likely to take. */
+const MOST_REFUSED_CONNECTIONS = 50;
+const refusedIn = createSlot<Set<object>>();
 
-export function isHousekeeping(text: string | undefined, locks: LocksSql): boolean {
+/** Counts a read of a table on `native` as refused, unless so many have been that a pool must be going round in circles. */
+function isReconnecting(context: Context, native: object): boolean {
+  const refused = refusedIn.get(context) ?? new Set();
+  refusedIn.set(context, refused);
+  if (refused.size === MOST_REFUSED_CONNECTIONS) return true;
+  refused.add(native);
+  return false;
+}
+
+/** A pool whose test of a connection is refused tries another, for ever, and in the same scope. So reads pass once that is over. */
+export function isHousekeeping(native: object, text: string | undefined, locks: LocksSql): boolean {
   if (!text) return false;
   if (text.split(';').every((it) => HOUSEKEEPING.test(it.trim().replace(/\s+/g, ' ')))) return true;
   if (LOOKS_UP_TYPES.test(text)) return locks.onlyReads(text);
-  return !NAMES_A_TABLE.test(text) && isLateRead(text, locks);
+  const context = currentContext();
+  if (context?.transaction?.status === 'Active' || !locks.onlyReads(text)) return false;
+  return !NAMES_A_TABLE.test(text) || (context !== undefined && isReconnecting(context, native));
 }
