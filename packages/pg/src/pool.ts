@@ -8,7 +8,6 @@ import {
   defineMethod,
   inContext,
   intercept,
-  InvalidOperationError,
   type Method,
   nextTick,
   type Transaction,
@@ -24,6 +23,7 @@ import {
 } from '../../sql/src/internal';
 import { pgDriver } from './driver';
 import { openApart } from './open-apart';
+import { takeThrough } from './own-connect';
 import { guardVercelPool, keepOffHttp } from './over-http';
 import {
   addressOf,
@@ -43,20 +43,6 @@ import { isSubmittable, query, withCallback } from './query';
 
 const sources = new WeakMap<Pool, ManagedPool<Client>>();
 let poolCount = 0;
-
-/** A `connect` that knows no callback is the application's own. It would hang, and expects to run for each borrower. */
-function takeThrough(connect: Method, done: Method): void {
-  let isAnswered = false;
-  const answer: Method = (...results) => isAnswered || ((isAnswered = true), done(...results));
-  const taking = connect(answer) as Partial<Promise<Client | undefined>> | undefined;
-  void taking?.then?.((client) => {
-    if (isAnswered || !client?.release) return;
-    client.release();
-    const message =
-      "This pool's connect() has been overridden and ignores its callback, so it cannot serve a scope. Pass the callback on, and set each transaction up in onBegin.";
-    answer(new InvalidOperationError('UNSUPPORTED', message));
-  }, answer);
-}
 
 function describePool(pool: Pool): SqlPool<Client> {
   const connect = pool.connect.bind(pool);

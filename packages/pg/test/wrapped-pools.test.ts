@@ -1,4 +1,5 @@
 // What the application, or a tracer, has put around a pool's methods runs in a scope as it does outside.
+import { once } from 'node:events';
 import { neonConfig, Pool as NeonPool } from '@neondatabase/serverless';
 import pg from 'pg';
 import { TransactionScope } from 'transaction-scope';
@@ -60,14 +61,29 @@ describe.each([
   });
 });
 
+function withConnect(body) {
+  const connect = db.pool.connect.bind(db.pool);
+  return enlist(Object.assign(db.pool, { connect: async (done) => body(connect, done) }));
+}
+
 test.each([
   ['ignores its callback', (connect) => connect(), /ignores its callback/],
   ['rejects', fail, 'boom'],
+  ['rejects after passing its callback on', (connect, done) => (connect(done), fail()), 'boom'],
 ])('a connect that %s fails the scope at once, and keeps no client', async (_, body, message) => {
-  const connect = db.pool.connect.bind(db.pool);
-  const pool = enlist(Object.assign(db.pool, { connect: async () => body(connect) }));
+  const pool = withConnect(body);
+  const released = body === fail ? undefined : once(pool, 'release');
   await expect(run(() => db.insert(1, pool))).rejects.toThrow(message);
+  await released;
   expect([pool.totalCount - pool.idleCount, await db.stored()]).toEqual([0, []]);
+});
+
+test('a connect that both resolves and calls back serves a scope', async () => {
+  const pool = withConnect((connect, done) =>
+    connect().then((client) => (process.nextTick(done, null, client), client)),
+  );
+  await run(() => db.insert(1, pool));
+  expect(await db.stored()).toEqual([1]);
 });
 
 test('a tracer that comes after the pool has connected sees its queries', async () => {
