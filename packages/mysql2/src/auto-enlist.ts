@@ -12,7 +12,7 @@ import {
   kindOf,
   type Library,
   type Native,
-  type Pool,
+  poolClassOf,
   sampleFor,
 } from './private-api';
 
@@ -29,7 +29,7 @@ export function enlistLibrary(library: Library): void {
   watchForOldScopes();
   const pool = corePoolOf(library.createPool({}));
   const connections = classWith(Object.getPrototypeOf(sampleFor(pool)) as Native, 'addCommand');
-  enlistPoolClass(classWith(Object.getPrototypeOf(pool) as Pool, 'getConnection'));
+  enlistPoolClass(poolClassOf(pool));
   if (guarded.has(connections)) return;
   guarded.add(connections);
   guard(connections, bare.route);

@@ -25,10 +25,12 @@ import {
   watchStream,
   sampleFor,
   destroy,
+  isOfPoolQuery,
   isRemoved,
   type Native,
   openLike,
   type Pool,
+  poolClassOf,
 } from './private-api';
 
 const sources = new WeakMap<Pool, ManagedPool<Native>>();
@@ -59,6 +61,7 @@ function lendForOne(source: ManagedPool<Native>, callback: Method): void {
   );
 }
 
+const enlists = (pool: Pool): boolean => router.isEnlisting(currentContext()) && !isExcluded(pool);
 const watched = (command: Command | undefined): unknown => (command && watchStream(command), command);
 
 /** The application's own method, such as a promisified one, is not given the twin. A call may pass here twice. */
@@ -69,7 +72,7 @@ function routeStatements(target: Pool, prototype: Pool): void {
     defineMethod(target, name, function (...args) {
       const pool = target === prototype ? this : target;
       sourceOf(pool);
-      return router.isEnlisting(currentContext()) && !isExcluded(pool)
+      return enlists(pool)
         ? watched(method.apply(isReplaced ? this : forOnes.get(pool), args) as Command | undefined)
         : method.apply(this, args);
     });
@@ -120,9 +123,11 @@ function sourceOf(pool: Pool): ManagedPool<Native> {
   });
   sources.set(forOne, source);
   forOnes.set(pool, forOne).set(forOne, forOne);
-  routeStatements(pool, prototype);
+  routeStatements(pool, poolClassOf(pool));
   intercept(pool, 'getConnection', (_, __, [callback]) =>
-    deliver(source.acquire(currentContext()), callback as Method),
+    enlists(pool) && isOfPoolQuery(callback)
+      ? lendForOne(source, callback as Method)
+      : deliver(source.acquire(currentContext()), callback as Method),
   );
   intercept(pool, 'releaseConnection', (_, __, [given]) => {
     const connection = given as Native;
@@ -167,5 +172,11 @@ export function enlistPoolClass(prototype: Pool): void {
     releaseConnection: prototype.releaseConnection,
   });
   routeStatements(prototype, prototype);
-  intercept(prototype, 'getConnection', (pool, _, args) => (sourceOf(pool), pool.getConnection(...args)));
+  intercept(prototype, 'getConnection', (pool, original, args) => {
+    // A subclass passes on the request for a real connection.
+    const isFromSubclass = classWith(Object.getPrototypeOf(pool) as Pool, 'getConnection') !== prototype;
+    if (isFromSubclass && sources.has(pool) && currentContext() === router.outside) return original(...args);
+    sourceOf(pool);
+    return pool.getConnection(...args);
+  });
 }

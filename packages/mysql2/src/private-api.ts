@@ -65,6 +65,17 @@ export function classWith<T extends object>(instance: T, method: keyof T): T {
   return instance;
 }
 
+/** The class of mysql2 itself, past any subclass. */
+export function poolClassOf(pool: Pool): Pool {
+  while ('getConnection' in Object.getPrototypeOf(pool)) pool = Object.getPrototypeOf(pool) as Pool;
+  return pool;
+}
+
+/** Tells the callback with which a pool's `query` or `execute` takes a connection. */
+export const isOfPoolQuery = (callback: unknown): boolean =>
+  typeof callback === 'function' &&
+  /\.once\(.end\b[^]*\.release\(\)/.test(Function.prototype.toString.call(callback));
+
 /** A pool does not lead to that class, and the promise module does not export it. This connection leads nowhere. */
 export function sampleFor(pool: Pool): Native {
   const Class = pool.constructor as new (options: object) => Pool;

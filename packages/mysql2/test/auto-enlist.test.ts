@@ -39,6 +39,19 @@ describeMysql('under autoEnlist', () => {
     expect(await db.stored()).toEqual([3]);
   });
 
+  test('a subclass of the pool works outside a scope and inside', async () => {
+    const { pool } = db.newPool();
+    class Own extends pool.constructor {
+      getConnection(done) {
+        return super.getConnection(done);
+      }
+    }
+    const own = Object.setPrototypeOf(pool, Own.prototype).promise();
+    await db.insert(1, own);
+    await expect(run(() => db.insert(2, own).then(fail))).rejects.toThrow('boom');
+    expect(await db.stored()).toEqual([1]);
+  });
+
   test.each([
     ['knex', () => usesOf.Knex(knex({ client: 'mysql2', connection: db.url }))],
     ['sequelize', () => usesOf.Sequelize(new Sequelize(db.url, { logging: false }))],

@@ -53,6 +53,18 @@ describeMysql('mysql2', () => {
     });
   });
 
+  test.each(['query', 'execute'])(
+    'the commit waits for a %s that has gone through a wrapper',
+    async (name) => {
+      const { pool } = mysql.createPool(db.url);
+      const wrapper = jest.spyOn(pool, name);
+      enlist(pool);
+      await run(() => void pool[name]('INSERT INTO items VALUES (?)', [1], () => {}));
+      await pool.promise().end();
+      expect([wrapper.mock.calls.length, await db.stored()]).toEqual([1, [1]]);
+    },
+  );
+
   test('a prepared statement follows the scope, and is refused after it', async () => {
     let statement;
     await undone(async () => {
