@@ -20,6 +20,10 @@ export function takeThrough(connect: Method, done: Method): void {
       "This pool's connect() has been overridden and ignores its callback, so it cannot serve a scope. Pass the callback on, and set each transaction up in onBegin.";
     done(new InvalidOperationError('UNSUPPORTED', message));
   }
-  const taking = connect(answer) as Partial<Promise<Client | undefined>> | undefined;
-  void taking?.then?.((client) => client?.release && setImmediate(refuse, client), answer);
+  try {
+    const taking = connect(answer) as Partial<Promise<Client | undefined>> | undefined;
+    void taking?.then?.((client) => client?.release && setImmediate(refuse, client), answer);
+  } catch (error) {
+    answer(error);
+  }
 }

@@ -63,16 +63,17 @@ describe.each([
 
 function withConnect(body) {
   const connect = db.pool.connect.bind(db.pool);
-  return enlist(Object.assign(db.pool, { connect: async (done) => body(connect, done) }));
+  return enlist(Object.assign(db.pool, { connect: (done) => body(connect, done) }));
 }
 
 test.each([
   ['ignores its callback', (connect) => connect(), /ignores its callback/],
-  ['rejects', fail, 'boom'],
-  ['rejects after passing its callback on', (connect, done) => (connect(done), fail()), 'boom'],
+  ['rejects', async () => fail(), 'boom'],
+  ['rejects after passing its callback on', async (connect, done) => (connect(done), fail()), 'boom'],
+  ['throws after that', (connect, done) => connect(done).then(), /undefined/],
 ])('a connect that %s fails the scope at once, and keeps no client', async (_, body, message) => {
   const pool = withConnect(body);
-  const released = body === fail ? undefined : once(pool, 'release');
+  const released = body.length === 0 ? undefined : once(pool, 'release');
   await expect(run(() => db.insert(1, pool))).rejects.toThrow(message);
   await released;
   expect([pool.totalCount - pool.idleCount, await db.stored()]).toEqual([0, []]);
