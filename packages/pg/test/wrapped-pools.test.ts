@@ -87,6 +87,15 @@ test('a connect that both resolves and calls back serves a scope', async () => {
   expect(await db.stored()).toEqual([1]);
 });
 
+test('a connect that calls back twice leaves the client with its transaction', async () => {
+  const pool = withConnect((connect, done) => connect((...results) => (done(...results), done(...results))));
+  await run(async () => {
+    await db.insert(1, pool);
+    expect(pool.idleCount).toBe(0);
+  });
+  expect(await db.stored()).toEqual([1]);
+});
+
 test('a tracer that comes after the pool has connected sees its queries', async () => {
   await enlist(db.pool).query('SELECT 1');
   const traced = jest.spyOn(pg.Client.prototype, 'query');
