@@ -187,6 +187,7 @@ export function interceptPool(
   );
   const release = pool._release;
   defineMethod(pool, '_release', function (client, listener, error) {
+    // A falsy `error` reaches the pool's `release` event as it was given.
     return hooks.releasing(client as Client, (discard) =>
       release.call(this, client, listener, error || discard || error),
     );

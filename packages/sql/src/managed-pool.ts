@@ -137,6 +137,7 @@ export class ManagedPool<N extends object> extends DataSource<N> {
 
   #route(native: N, text = '?'): FindHandle<N> | undefined {
     if (states.get(native) === 'new') return void this.settings.noteSetUp(native, text);
+    // `routeAdopted` asks this too, but only after a closure has been made for it.
     const isConcerned = isAdopted(native) || router.isEnlisting(currentContext());
     return isConcerned && !this.#isExcluded() ? this.#adopt(native) : undefined;
   }

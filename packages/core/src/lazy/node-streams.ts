@@ -1,5 +1,5 @@
 import type { Duplex } from 'node:stream';
-import { type Context, currentContext, runInContext } from '../context';
+import { type Context, currentContext, inContext, runInContext } from '../context';
 import { intercept, type Method } from '../intercept';
 import type { Confinement } from './confinement';
 
@@ -26,9 +26,7 @@ export function confineNodeStream(stream: Duplex, rule: Confinement): Duplex {
       noteReader();
       const back = isOwn(caller) ? producer : caller;
       const inCallers = (arg: unknown): unknown =>
-        typeof arg === 'function'
-          ? (...results: unknown[]) => runInContext(back, () => (arg as Method)(...results))
-          : arg;
+        typeof arg === 'function' ? inContext(back, arg as Method) : arg;
       return runInContext(producer, () => work(...args.slice(0, -1), ...args.slice(-1).map(inCallers)));
     });
   }
